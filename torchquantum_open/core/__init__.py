@@ -1,0 +1,1 @@
+"""Quantum objects, their storage and their time dependence."""

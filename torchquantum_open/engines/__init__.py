@@ -1,0 +1,1 @@
+"""Integrators of linear systems. They know numerics and no physics."""

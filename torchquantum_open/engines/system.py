@@ -1,0 +1,89 @@
+"""The problem that a solver hands to an engine: dY/dt = Σₖ cₖ(t) Aₖ Y Bₖ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquantum_open.core.matrix import Matrix, Sparse
+from torchquantum_open.core.table import Table
+
+
+@dataclass(frozen=True)
+class Term:
+    """c(t) · left · Y · right. A missing factor is the identity, and a missing coefficient is 1.
+
+    `coefficient` is a column of the system's table. Several terms may share one.
+    """
+
+    left: Matrix | None
+    right: Matrix | None = None
+    coefficient: int | None = None
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """A sum of terms, all of the state's dtype and on its device.
+
+    Attributes:
+        terms: at least one, each with at least one factor.
+        table: covers exactly the interval of the solve; None if no term has a coefficient.
+        hermitian_block: n if the flattened state is a run of n×n matrices that the system, at its
+            present values, keeps Hermitian. An engine may use it to halve its work, but must still
+            give the derivative in every direction, and accept a start that is not Hermitian.
+    """
+
+    terms: tuple[Term, ...]
+    table: Table | None = None
+    hermitian_block: int | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A system, where it starts, and what to report. Batch axes of all tensors broadcast.
+
+    Attributes:
+        state: Y at `times[0]`, complex, shape (*batch, n, m).
+        times: float64, strictly increasing, at least two.
+        functionals: shape (*batch, E, n·m). Row e, times Y flattened by rows, is reported at every
+            time. E may be 0. No derivative flows through its values.
+        keep: bool, like `times`: where Y itself is reported. True at the last time.
+    """
+
+    system: LinearSystem
+    state: Tensor
+    times: np.ndarray
+    functionals: Sparse
+    keep: np.ndarray
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shapes = {self.state.shape[:-2], self.functionals.batch_shape}
+        shapes.update(factor.batch_shape for factor in self.factors())
+        if self.system.table is not None:
+            shapes.add(self.system.table.polynomials.shape[:-3])
+        return np.broadcast_shapes(*shapes)
+
+    def factors(self) -> list[Matrix]:
+        """Every factor that is present: term by term, left before right."""
+        pairs = ((term.left, term.right) for term in self.system.terms)
+        return [factor for pair in pairs for factor in pair if factor is not None]
+
+    def tensors(self) -> list[Tensor]:
+        """What a derivative can flow to: the state, each factor's values, then the table if any."""
+        table = [] if self.system.table is None else [self.system.table.polynomials]
+        return [self.state, *(factor.values for factor in self.factors()), *table]
+
+    def with_tensors(self, tensors: Sequence[torch.Tensor]) -> "Problem":
+        """The same problem with other values, given in the order of `tensors()`."""
+        rest = iter(tensors)
+
+        def refill(factor: Matrix | None) -> Matrix | None:
+            return None if factor is None else factor.with_values(next(rest))
+
+        state = next(rest)
+        terms = tuple(Term(refill(t.left), refill(t.right), t.coefficient) for t in self.system.terms)
+        table = self.system.table and replace(self.system.table, polynomials=next(rest))
+        return replace(self, state=state, system=replace(self.system, terms=terms, table=table))

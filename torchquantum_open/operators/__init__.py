@@ -1,0 +1,1 @@
+"""Constructors of states, operators and superoperators."""

@@ -1,0 +1,1 @@
+"""One file for each equation of motion, and what they share."""
