@@ -1,0 +1,104 @@
+"""Sums and products. Patterns decide the structure of a result; values never do."""
+
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquantum_open.core.matrix.checks import aligned, broadcast_batches, require_room
+from torchquantum_open.core.matrix.pattern import Pattern
+from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse, take
+
+
+def identity(n: int, dtype: torch.dtype, device: torch.device | str) -> Sparse:
+    diagonal = np.arange(n)
+    return Sparse(Pattern((n, n), diagonal, diagonal), torch.ones(n, dtype=dtype, device=device))
+
+
+def add(*matrices: Matrix) -> Matrix:
+    """The sum of matrices of one shape; sparse if they all are."""
+    if len(matrices) == 1:
+        return matrices[0]
+    batch = broadcast_batches(*[matrix.batch_shape for matrix in matrices])
+    sparse = [matrix for matrix in matrices if isinstance(matrix, Sparse)]
+    if len(sparse) < len(matrices):
+        return Dense(reduce(_plus, [matrix.to_dense().values for matrix in matrices]))
+    first = sparse[0]
+    if all(first.pattern.same_as(matrix.pattern) for matrix in sparse[1:]):
+        return first.with_values(reduce(_plus, [matrix.values for matrix in sparse]))
+    parts = [aligned(first.values, matrix.values)[1] for matrix in sparse]
+    if batch:
+        parts = [part.expand(*batch, -1) for part in parts]
+    rows = np.concatenate([matrix.pattern.rows for matrix in sparse])
+    cols = np.concatenate([matrix.pattern.cols for matrix in sparse])
+    return Sparse.from_entries(first.shape, rows, cols, torch.cat(parts, dim=-1))
+
+
+def matmul(a: Matrix, b: Matrix) -> Matrix:
+    """The matrix product; sparse if both factors are."""
+    batch = broadcast_batches(a.batch_shape, b.batch_shape)
+    if isinstance(a, Sparse) and isinstance(b, Sparse):
+        return _sparse_matmul(a, b)
+    require_room((*batch, a.shape[0], b.shape[1]), a.values)
+    if isinstance(b, Dense):
+        return Dense(a.apply(b.values))
+    return Dense(b.transpose().apply(a.values.mT).mT)
+
+
+def kron(a: Matrix, b: Matrix) -> Matrix:
+    """The Kronecker product; sparse if either factor is, unless it extends a dense vector."""
+    batch = broadcast_batches(a.batch_shape, b.batch_shape)
+    shape = (a.shape[0] * b.shape[0], a.shape[1] * b.shape[1])
+    sparse_factors = isinstance(a, Sparse) + isinstance(b, Sparse)
+    if sparse_factors == 2 or (sparse_factors == 1 and min(shape) > 1):
+        return _sparse_kron(a.to_sparse(), b.to_sparse(), shape)
+    require_room((*batch, *shape), a.values)
+    left, right = aligned(a.to_dense().values, b.to_dense().values)
+    return Dense(
+        (left[..., :, None, :, None] * right[..., None, :, None, :]).reshape(*batch, *shape)
+    )
+
+
+def _plus(a: Tensor, b: Tensor) -> Tensor:
+    return torch.add(*aligned(a, b))
+
+
+def _sparse_matmul(a: Sparse, b: Sparse) -> Sparse:
+    left, right = aligned(a.values, b.values)
+    shape = (a.shape[0], b.shape[1])
+    # Each entry (i, k) of a meets the whole row k of b.
+    indptr = b.pattern.indptr
+    starts = indptr[a.pattern.cols]
+    counts = indptr[1:][a.pattern.cols] - starts
+    ends = counts.cumsum()
+    products = int(ends[-1]) if len(ends) else 0
+    if products > 4 * max(*shape, a.shape[1], 32) ** 2:
+        return _filled_matmul(a, b)
+    from_a = np.arange(len(counts)).repeat(counts)
+    from_b = np.arange(products) + (starts + counts - ends)[from_a]
+    values = take(left, from_a) * take(right, from_b)
+    return Sparse.from_entries(shape, a.pattern.rows[from_a], b.pattern.cols[from_b], values)
+
+
+def _filled_matmul(a: Sparse, b: Sparse) -> Sparse:
+    """For patterns so full that listing every product would outweigh the dense matrices."""
+    product = matmul(a.to_dense(), b.to_dense())
+    keys = np.flatnonzero(_occupied(a.pattern) @ _occupied(b.pattern))
+    pattern = Pattern(product.shape, *np.divmod(keys, product.shape[1]))
+    return Sparse(pattern, take(product.values.flatten(-2), keys))
+
+
+def _occupied(pattern: Pattern) -> np.ndarray:
+    mask = np.zeros(pattern.shape, dtype=np.float32)
+    mask[pattern.rows, pattern.cols] = 1
+    return mask
+
+
+def _sparse_kron(a: Sparse, b: Sparse, shape: tuple[int, int]) -> Sparse:
+    left, right = aligned(a.values, b.values)
+    require_room((a.pattern.nnz, b.pattern.nnz), left, copies=4)
+    rows = (a.pattern.rows * b.shape[0])[:, None] + b.pattern.rows
+    cols = (a.pattern.cols * b.shape[1])[:, None] + b.pattern.cols
+    values = (left.unsqueeze(-1) * right.unsqueeze(-2)).flatten(-2)
+    return Sparse.from_entries(shape, rows.ravel(), cols.ravel(), values)

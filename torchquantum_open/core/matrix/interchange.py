@@ -1,0 +1,69 @@
+"""Matrices from and to the containers of torch, NumPy and SciPy."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.matrix.pattern import index_on, merge
+from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse, sum_at
+from torchquantum_open.core.tracking import host_array
+
+
+def as_matrix(data: Any, dtype: torch.dtype, device: torch.device | str | None) -> Matrix:
+    """A copy of `data` with its history. A vector becomes a column, and a number a 1×1 matrix."""
+    if hasattr(data, "tocoo"):
+        matrix = _from_scipy(data.tocoo())
+    else:
+        tensor = data if isinstance(data, Tensor) else as_number(data, "data")
+        matrix = _from_strided(tensor) if tensor.layout == torch.strided else _from_sparse(tensor)
+    if 0 in matrix.shape:
+        raise ValueError(f"data must have at least one row and column, got shape {matrix.shape}")
+    values = matrix.values
+    copy = isinstance(data, Tensor)
+    return matrix.with_values(values.to(device or values.device, dtype, copy=copy))
+
+
+def as_sparse_tensor(matrix: Sparse) -> Tensor:
+    """A coalesced COO tensor of shape (*batch, n, m), with the history of the values."""
+    batch, pattern = matrix.batch_shape, matrix.pattern
+    members = np.indices(batch).reshape(len(batch), prod(batch)).repeat(pattern.nnz, axis=1)
+    positions = np.tile(np.stack([pattern.rows, pattern.cols]), prod(batch))
+    return torch.sparse_coo_tensor(
+        index_on(np.concatenate([members, positions]), matrix.device),
+        matrix.values.flatten(),
+        (*batch, *matrix.shape),
+        dtype=matrix.dtype,
+        device=matrix.device,
+        is_coalesced=True,
+        check_invariants=False,
+    )
+
+
+def _from_strided(tensor: Tensor) -> Matrix:
+    return Dense(tensor if tensor.ndim >= 2 else tensor.reshape(tensor.numel(), 1))
+
+
+def _from_scipy(coo: Any) -> Matrix:
+    if len(coo.shape) != 2:
+        raise ValueError(f"SciPy sparse data must have two axes, got shape {coo.shape}")
+    rows, cols = coo.row.astype(np.int64), coo.col.astype(np.int64)
+    shape = (int(coo.shape[0]), int(coo.shape[1]))
+    return Sparse.from_entries(shape, rows, cols, as_number(coo.data, "data"))
+
+
+def _from_sparse(tensor: Tensor) -> Matrix:
+    if tensor.dense_dim() or tensor.ndim < 2:
+        return _from_strided(tensor.to_dense())
+    coo = tensor.to_sparse_coo().coalesce()
+    *members, rows, cols = host_array(coo.indices()).copy()
+    *batch, n, m = coo.shape
+    pattern, places = merge((n, m), rows, cols)
+    places = np.arange(len(rows)) if places is None else places
+    if batch:
+        places = places + np.ravel_multi_index(members, batch) * pattern.nnz
+    values = sum_at(coo.values(), places, prod(batch) * pattern.nnz)
+    return Sparse(pattern, values.reshape(*batch, pattern.nnz))

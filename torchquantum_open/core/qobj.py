@@ -1,0 +1,287 @@
+"""The quantum object and its algebra."""
+
+from numbers import Number
+from operator import index
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchquantum_open.core import subsystems
+from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.dims import SCALAR, Dims
+from torchquantum_open.core.matrix import Matrix, add, identity, matmul
+from torchquantum_open.core.matrix.entries import diagonal, entrywise_dot, is_close, without_small
+from torchquantum_open.core.matrix.exponential import expm
+from torchquantum_open.core.qobj_base import QobjBase, is_qutip_object
+
+__all__ = ["Qobj", "QuantumObject"]
+
+
+class Qobj(QobjBase):
+    """A ket, bra, operator, vectorised operator or superoperator; or a batch of them.
+
+    Args:
+        data: a tensor (dense or sparse), NumPy array, nested list, SciPy sparse matrix or QuTiP
+            object. The last two axes are rows and columns, any before them are batch axes, and a
+            vector is a ket. It is copied with its history; a parameter is held by reference.
+        dims: `[row sizes, column sizes]`, or just the sizes of the subsystems.
+        type: "ket", "bra", "oper", "operator-ket", "operator-bra" or "super". Needed only to tell
+            the last three from the first three when `dims` does not.
+        dtype: complex128, unless it or `data` says complex64.
+        device: by default that of a tensor, else the CPU.
+    """
+
+    __slots__ = ()
+
+    # Makes NumPy hand `array * qobj` over to us.
+    __array_ufunc__ = None
+
+    def __add__(self, other: Any) -> "Qobj":
+        if isinstance(other, Qobj):
+            if self._dims != other._dims:
+                raise ValueError(
+                    f"cannot add objects with dims {self._dims} and {other._dims}; "
+                    "bring both into one space with tensor(), or set .dims"
+                )
+            return self._like(add(self._matrix, other._matrix))
+        number = self._number(other)
+        if number is None:
+            return NotImplemented
+        if not isinstance(number, Tensor) and number == 0:  # where sum() starts
+            return self._like(self._matrix)
+        self._require_square("adding a number")
+        return self._like(add(self._matrix, self._identity().scale(number)))
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "Qobj":
+        matrix = self._matrix
+        return self._like(matrix.with_values(-matrix.values))
+
+    def __pos__(self) -> "Qobj":
+        return self._like(self._matrix)
+
+    def __sub__(self, other: Any) -> "Qobj":
+        other = other if isinstance(other, Qobj) else self._number(other)
+        return NotImplemented if other is None else self + -other
+
+    def __rsub__(self, other: Any) -> "Qobj":
+        return (-self).__add__(other)
+
+    def __mul__(self, other: Any) -> Any:
+        return self @ other if isinstance(other, Qobj) else self.__rmul__(other)
+
+    def __rmul__(self, other: Any) -> "Qobj":
+        number = self._number(other)
+        return NotImplemented if number is None else self._like(self._matrix.scale(number))
+
+    def __truediv__(self, other: Any) -> "Qobj":
+        number = self._number(other)
+        return NotImplemented if number is None else self._like(self._matrix.scale(1 / number))
+
+    def __matmul__(self, other: Any) -> Any:
+        """The matrix product. A bra times a ket is a tensor of the batch shape."""
+        if not isinstance(other, Qobj):
+            return NotImplemented
+        if self._dims.cols != other._dims.rows:
+            raise ValueError(
+                f"cannot multiply a {self.type} with dims {self._dims} by a {other.type} with dims "
+                f"{other._dims}: the columns of the first must match the rows of the second"
+            )
+        dims = Dims(self._dims.rows, other._dims.cols)
+        if dims == (SCALAR, SCALAR):
+            return entrywise_dot(self._matrix.transpose(), other._matrix)
+        return Qobj._wrap(matmul(self._matrix, other._matrix), dims)
+
+    def __pow__(self, exponent: Any) -> "Qobj":
+        """An integer power; a negative one is that of the inverse."""
+        self._require_square("a power")
+        try:
+            exponent = index(exponent)
+        except TypeError:
+            raise TypeError(
+                f"the exponent must be an integer, got {exponent!r}; see sqrtm, logm and expm"
+            ) from None
+        if exponent < 0:
+            return self.inv() ** -exponent
+        matrix = self._matrix
+        if exponent == 0:
+            ones = matrix.values.new_ones(matrix.batch_shape)
+            return self._like(self._identity().scale(ones))
+        result = matrix
+        for bit in f"{exponent:b}"[1:]:
+            result = matmul(result, result)
+            result = matmul(result, matrix) if bit == "1" else result
+        return self._like(result)
+
+    def __and__(self, other: Any) -> "Qobj":
+        """The tensor product."""
+        if not isinstance(other, Qobj):
+            return NotImplemented
+        factors = [(self._matrix, self._dims), (other._matrix, other._dims)]
+        return Qobj._wrap(*subsystems.tensor(factors))
+
+    def __eq__(self, other: object) -> bool:
+        """Whether dims and batch shapes are equal, and entries too up to relative round-off."""
+        if not isinstance(other, Qobj):
+            return NotImplemented
+        alike = self._dims == other._dims and self.batch_shape == other.batch_shape
+        return alike and is_close(self._matrix, other._matrix)
+
+    def __call__(self, state: "Qobj") -> "Qobj":
+        """An operator applied to a ket, or a superoperator to an operator or to |ψ⟩⟨ψ|."""
+        state = as_qobj(state, "state")
+        if self.isoper and state.isket:
+            return self @ state
+        if self.issuper and (state.isoper or state.isket):
+            state = state if state.isoper else state.proj()
+            vector = self @ Qobj._wrap(*subsystems.stack_columns(state._matrix, state._dims))
+            return Qobj._wrap(*subsystems.unstack_columns(vector._matrix, vector._dims))
+        raise TypeError(
+            f"a {self.type} cannot be called on a {state.type}: operators act on kets, and "
+            "superoperators on kets and operators; use * for the matrix product"
+        )
+
+    def conj(self) -> "Qobj":
+        """The complex conjugate."""
+        return self._like(self._matrix.conj())
+
+    def trans(self) -> "Qobj":
+        """The transpose."""
+        return Qobj._wrap(self._matrix.transpose(), self._dims.transposed())
+
+    def dag(self) -> "Qobj":
+        """The adjoint."""
+        return Qobj._wrap(self._matrix.dag(), self._dims.transposed())
+
+    def proj(self) -> "Qobj":
+        """|ψ⟩⟨ψ| for a ket or bra, which is not normalised first."""
+        ket = self._as_ket("proj")
+        rows, column = ket._dims.rows, ket._matrix
+        return Qobj._wrap(matmul(column, column.dag()), Dims(rows, rows))
+
+    def diag(self) -> Tensor:
+        """The diagonal, of shape (*batch, n); real for a Hermitian object."""
+        values = diagonal(self._matrix)
+        return (values.real if self.isherm else values).clone()
+
+    def tr(self) -> Tensor:
+        """The trace; real for a Hermitian object."""
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"tr needs a square matrix, got a {self.type} of shape {self.shape}")
+        return self.diag().sum(-1)
+
+    def overlap(self, other: "Qobj") -> Tensor:
+        """⟨self|other⟩ for two states; else tr(self† other), where a state means its projector.
+
+        As in QuTiP, a ket's overlap with a bra is the product `other * self`.
+        """
+        other = as_qobj(other, "other")
+        if self.isoper and other.isoper:
+            if self._dims != other._dims:
+                raise ValueError(f"other must have dims {self._dims}, got {other._dims}")
+            return entrywise_dot(self._matrix.conj(), other._matrix)
+        if self.isoper:
+            return self.dag().matrix_element(other, other)
+        if other.isoper:
+            return other.matrix_element(self, self)
+        product = self._as_ket("overlap").dag() @ other._as_ket("overlap")
+        return product.conj().resolve_conj() if self.isket and other.isbra else product
+
+    def matrix_element(self, bra: "Qobj", ket: "Qobj") -> Tensor:
+        """⟨bra|self|ket⟩; each of the two states may be given as a ket or as a bra."""
+        if not self.isoper:
+            raise TypeError(f"matrix_element needs an operator, got a {self.type}")
+        left = as_qobj(bra, "bra")._as_ket("matrix_element")
+        right = as_qobj(ket, "ket")._as_ket("matrix_element")
+        if (left._dims.rows, right._dims.rows) != self._dims:
+            raise ValueError(
+                f"an operator with dims {self._dims} does not fit between states of sizes "
+                f"{left.dims[0]} and {right.dims[0]}; build all three on the same subsystems"
+            )
+        return entrywise_dot(left._matrix.conj(), matmul(self._matrix, right._matrix))
+
+    def ptrace(self, sel: Any) -> "Qobj":
+        """The partial trace that keeps the subsystems `sel`, counted from 0, in their own order."""
+        return Qobj._wrap(*subsystems.ptrace(self._matrix, self._dims, sel))
+
+    def permute(self, order: Any) -> "Qobj":
+        """The object whose subsystem k is subsystem `order[k]` of this one."""
+        return Qobj._wrap(*subsystems.permute(self._matrix, self._dims, order))
+
+    def tidyup(self, atol: float | None = None, *, inplace: bool = False) -> "Qobj":
+        """Real and imaginary parts below `atol` set to zero; derivatives pass through unchanged.
+
+        By default `atol` is 1e-14 of the largest entry (1e-7 in complex64).
+        """
+        if atol is not None and not atol >= 0:
+            raise ValueError(f"atol must be zero or positive, got {atol}")
+        return self._updated(without_small(self._matrix, atol), inplace)
+
+    def expm(self) -> "Qobj":
+        """The matrix exponential; dense, except for a sparse diagonal matrix."""
+        self._require_square("expm")
+        return self._like(expm(self._matrix))
+
+    def sinm(self) -> "Qobj":
+        """The matrix sine, (exp(iA) − exp(−iA))/2i."""
+        self._require_square("sinm")
+        return ((1j * self).expm() - (-1j * self).expm()) * -0.5j
+
+    def cosm(self) -> "Qobj":
+        """The matrix cosine, (exp(iA) + exp(−iA))/2."""
+        self._require_square("cosm")
+        return ((1j * self).expm() + (-1j * self).expm()) * 0.5
+
+    def _like(self, matrix: Matrix) -> "Qobj":
+        return Qobj._wrap(matrix, self._dims)
+
+    def _identity(self) -> Matrix:
+        return identity(self.shape[0], self.dtype, self.device)
+
+    def _number(self, value: Any) -> complex | Tensor | None:
+        """`value` as a factor, or None if it is no number or array of numbers."""
+        if isinstance(value, float | complex):
+            return value
+        if isinstance(value, Number | np.bool_):
+            return complex(value)  # type: ignore[arg-type]
+        if isinstance(value, Tensor) or (
+            isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+        ):
+            return as_number(value, "the number", device=self.device)
+        return None
+
+    def _as_ket(self, operation: str) -> "Qobj":
+        if not (self.isket or self.isbra):
+            raise TypeError(f"{operation} needs a ket or a bra, got a {self.type}")
+        return self if self.isket else self.dag()
+
+    def _require_square(self, operation: str) -> None:
+        if self._dims.rows != self._dims.cols:
+            raise TypeError(
+                f"{operation} needs an operator or superoperator with equal row and column dims, "
+                f"got a {self.type} with dims {self._dims}"
+            )
+
+    def _updated(self, matrix: Matrix, inplace: bool) -> "Qobj":
+        if not inplace:
+            return self._like(matrix)
+        if self._source is not None:
+            raise ValueError(
+                "inplace=True would cut this Qobj off from its parameter; use the returned object"
+            )
+        self._held = matrix
+        return self
+
+
+QuantumObject = Qobj
+
+
+def as_qobj(value: Any, name: str) -> Qobj:
+    """`value` if it is a `Qobj`, its conversion if it is QuTiP's, and else an error."""
+    if isinstance(value, Qobj):
+        return value
+    if is_qutip_object(value):
+        return Qobj(value)
+    raise TypeError(f"{name} must be a Qobj, got {type(value).__name__}; wrap an array in Qobj()")
