@@ -1,0 +1,102 @@
+"""Checks on the arguments that the constructors of states and operators share."""
+
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.tracking import host_array
+
+Device: TypeAlias = torch.device | str | int | None
+DType: TypeAlias = torch.dtype | None
+Integers: TypeAlias = int | Sequence[int]
+Parameter: TypeAlias = ArrayLike | Tensor
+
+
+def integer(value: Any, name: str, minimum: int | None = None) -> int:
+    """`value` as a Python integer. A float is refused even if whole, as `range` refuses it."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r}") from None
+    if minimum is not None and number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {number}")
+    return number
+
+
+def integers(values: Any, name: str, minimum: int | None = None) -> list[int]:
+    """One integer for each subsystem; a lone integer stands for a single subsystem."""
+    if isinstance(values, np.ndarray | Tensor):
+        values = values.tolist()
+    if not isinstance(values, list | tuple | range):
+        return [integer(values, name, minimum)]
+    if not values:
+        raise ValueError(f"{name} must have an entry for each subsystem, got {values!r}")
+    return [integer(value, f"{name}[{k}]", minimum) for k, value in enumerate(values)]
+
+
+def subsystem_sizes(dimensions: Integers) -> list[int]:
+    return integers(dimensions, "dimensions", minimum=1)
+
+
+def flat_index(sizes: list[int], levels: Integers, offset: Integers | None, name: str) -> int:
+    """Where the product state with the given `levels` lies in the basis of the whole space."""
+    chosen = integers(levels, name)
+    lowest = lowest_levels(sizes, offset)
+    _require_one_each(chosen, sizes, name)
+    index = 0
+    for size, level, low in zip(sizes, chosen, lowest, strict=True):
+        if not low <= level < low + size:
+            raise ValueError(
+                f"{name} must lie in {low}, ..., {low + size - 1} for a subsystem of dimension "
+                f"{size}, got {level}; levels count from the offset, 0 by default"
+            )
+        index = index * size + level - low
+    return index
+
+
+def lowest_levels(sizes: list[int], offset: Integers | None) -> list[int]:
+    lowest = [0] if offset is None else integers(offset, "offset")
+    if lowest == [0]:
+        return lowest * len(sizes)
+    _require_one_each(lowest, sizes, "offset")
+    return lowest
+
+
+def _require_one_each(values: list[int], sizes: list[int], name: str) -> None:
+    if len(values) != len(sizes):
+        raise ValueError(
+            f"{name} must have an entry for each of the subsystems {sizes}, got {values}"
+        )
+
+
+def choice(value: Any, name: str, allowed: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
+
+
+def parameter(value: Parameter, name: str, device: Device) -> Tensor:
+    """A finite number or batch in double precision, on `device` or else where it already is."""
+    number = as_number(value, name)
+    if not number.is_meta and not np.isfinite(host_array(number)).all():
+        raise ValueError(f"{name} must be finite, got {value!r}")
+    return number if device is None else number.to(device)
+
+
+def real_parameter(value: Parameter, name: str, device: Device) -> Tensor:
+    number = parameter(value, name, device)
+    if number.is_complex():
+        raise TypeError(f"{name} must be real, got {value!r}; pass its real part if that is meant")
+    return number
+
+
+def non_negative_parameter(value: Parameter, name: str, device: Device) -> Tensor:
+    number = real_parameter(value, name, device)
+    if not number.is_meta and (host_array(number) < 0).any():
+        raise ValueError(f"{name} must not be negative, got {value!r}")
+    return number
