@@ -1,0 +1,174 @@
+"""Coefficients given by Python functions and by networks."""
+
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchquantum_open.core.coefficients.base import Arguments, Coefficient, Survey
+from torchquantum_open.core.coefficients.calling import (
+    Caller,
+    Evaluate,
+    call_each,
+    function_caller,
+    gather,
+)
+from torchquantum_open.core.coefficients.pieces import Window
+from torchquantum_open.core.coefficients.probe import Probe, sample_checked
+
+_Parameter = inspect.Parameter
+
+
+class Sampled(Coefficient):
+    """A coefficient that is known only through its values."""
+
+    def sample(self, times: Tensor) -> Tensor:
+        return sample_checked(self._evaluator(), times, self._name)
+
+    def _survey(self, window: Window) -> Survey:
+        return Probe(self._evaluator(), self._name, window).survey()
+
+    def _evaluator(self) -> Evaluate:
+        """Made anew for each use, so that nothing is remembered between solves."""
+        raise NotImplementedError
+
+    def _register(self, name: str, value: Any) -> None:
+        """Show the parameters and modules within `value` in `.parameters()`."""
+        for label, item in _trainables(name, value, set()):
+            setattr(self, label.replace(".", "_"), item)
+
+
+class Function(Sampled):
+    """`f(t)`, `f(t, args)`, `f(t, name=...)` or `f(p, t)`."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        args: Arguments | None = None,
+        params: Any = None,
+    ) -> None:
+        super().__init__()
+        self._name = name
+        self._style, self._names, self._required = _read_signature(function, name)
+        args = {k: v for k, v in (args or {}).items() if self._names is None or k in self._names}
+        params = params if self._style == "params" else None
+        # In a tuple, which nn.Module leaves alone whatever it holds.
+        self._call = function, args, params
+        for label, value in zip(("function", "arg", "param"), self._call, strict=True):
+            self._register(label, value)
+
+    def bind(
+        self, args: Arguments | None = None, params: Any = None, tlist: Any = None
+    ) -> Coefficient:
+        if not checked_args(args) and params is None:
+            return self
+        function, old_args, old_params = self._call
+        params = old_params if params is None else params
+        return Function(function, self._name, {**old_args, **(args or {})}, params)
+
+    def _identity(self) -> Hashable:
+        function, args, params = self._call
+        return id(function), identify(args), id(params)
+
+    def _evaluator(self) -> Evaluate:
+        function, args, params = self._call
+        if missing := [name for name in self._required if name not in args]:
+            raise ValueError(
+                f"{self._name} needs a value for {missing[0]!r}; pass args={{{missing[0]!r}: ...}}, "
+                "or write it as f(t, args) to get the whole dict, or as f(p, t) to get params"
+            )
+        if self._style == "args":
+            return function_caller(lambda t: function(t, args), self._name)
+        if self._style == "params":
+            function = partial(function, params)
+        return function_caller(partial(function, **args) if args else function, self._name)
+
+
+class Network(Sampled):
+    """A module that maps times of shape (n, 1) to values of shape (n,), (n, 1) or (n, *batch)."""
+
+    def __init__(self, module: nn.Module, name: str) -> None:
+        super().__init__()
+        self._name, self.module = name, module
+
+    def _identity(self) -> Hashable:
+        return id(self.module)
+
+    def _evaluator(self) -> Evaluate:
+        tensors = [*self.module.parameters(), *self.module.buffers()]
+        dtypes = (t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex())
+        dtype = next(dtypes, torch.float64)
+
+        def call(column: Tensor) -> Tensor:
+            values = self.module(column.to(dtype, copy=True))
+            if not isinstance(values, Tensor):
+                raise TypeError(f"{self._name} must return a tensor, got {type(values).__name__}")
+            return values.squeeze(1) if values.ndim == 2 else values
+
+        def one_by_one(times: Tensor) -> Tensor:
+            values = call_each(lambda t: call(t.reshape(1, 1)).squeeze(0), times, self._name)
+            return gather(values, self._name, times.device)
+
+        return Caller(one_by_one, [lambda times: call(times[:, None]).movedim(0, -1)], self._name)
+
+
+def checked_args(args: Any) -> Arguments:
+    if args is not None and not isinstance(args, Mapping):
+        raise TypeError(f"args must be a dict, got {type(args).__name__}; params= takes anything")
+    return args or {}
+
+
+def identify(args: Arguments) -> Hashable:
+    return frozenset((key, id(value)) for key, value in args.items())
+
+
+def _read_signature(
+    function: Callable[..., Any], name: str
+) -> tuple[str, set[str] | None, list[str]]:
+    """How `function` is called, the names it takes from args (None for all), and those it needs."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return "keywords", set(), []
+    if not parameters or parameters[0].kind in (_Parameter.KEYWORD_ONLY, _Parameter.VAR_KEYWORD):
+        raise TypeError(f"{name} must take the time as its first argument, as in lambda t: ...")
+    positional = (_Parameter.POSITIONAL_ONLY, _Parameter.POSITIONAL_OR_KEYWORD)
+    second = [p.name for p in parameters[1:2] if p.kind in positional]
+    if second == ["args"]:
+        return "args", None, []
+    style, rest = ("params", parameters[2:]) if second == ["t"] else ("keywords", parameters[1:])
+    named = [p for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    if not inspect.isroutine(function) and type(function).__name__ == "ufunc":
+        named = []
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in rest)
+    required = [p.name for p in named if p.default is p.empty]
+    return style, None if takes_all else {p.name for p in named}, required
+
+
+def _trainables(label: str, value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
+    """Parameters and modules in containers, partial functions and bound methods.
+
+    Not in closures: `deepcopy` does not copy those, so a copy would list parameters it never uses.
+    """
+    if id(value) in seen:
+        return
+    seen.add(id(value))
+    children: Any = ()
+    if isinstance(value, nn.Parameter | nn.Module):
+        yield label, value
+    elif isinstance(value, Mapping):
+        children = value.items()
+    elif isinstance(value, list | tuple):
+        children = enumerate(value)
+    elif isinstance(value, partial):
+        children = [("function", value.func), *enumerate(value.args), *value.keywords.items()]
+    elif inspect.ismethod(value):
+        children = [("owner", value.__self__)]
+    elif hasattr(value, "__dataclass_fields__") or type(value).__name__ == "SimpleNamespace":
+        children = getattr(value, "__dict__", {}).items()
+    for key, child in children:
+        yield from _trainables(f"{label}_{key}", child, seen)

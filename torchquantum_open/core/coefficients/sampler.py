@@ -1,0 +1,306 @@
+"""Choosing few, long polynomial pieces that explain every value a function was seen to take."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchquantum_open.core.coefficients import legendre
+from torchquantum_open.core.coefficients.breaks import find_breaks
+from torchquantum_open.core.coefficients.legendre import ORDER
+from torchquantum_open.core.coefficients.pieces import Window
+
+# One probe lies at random in the middle half of each of this many equal cells. So no gap exceeds
+# 1.5 cells, and no periodic function can keep in step with them.
+PROBES = 4096
+MAX_PROBES = 1 << 24
+MAX_PIECES = 1 << 18
+# Scatter up to this fraction of the peak is taken for rounding, as in single precision.
+MAX_NOISE = 1e-3
+_DOUBLE, _SINGLE = 2.0**-52, 2.0**-23
+
+
+@dataclass(frozen=True)
+class Partition:
+    """C channels on P pieces.
+
+    Attributes:
+        series: Legendre series, shape (C, P, 8).
+        noise: the size of a term that means nothing, shape (C, P).
+        jumps: whether each channel jumps at each inner edge, shape (C, P − 1).
+    """
+
+    edges: np.ndarray
+    sharp: np.ndarray
+    series: np.ndarray
+    noise: np.ndarray
+    jumps: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Fits:
+    """Pieces in order of time, each with its series and its largest miss of any value seen."""
+
+    low: np.ndarray
+    high: np.ndarray
+    series: np.ndarray
+    miss: np.ndarray
+
+    def __getitem__(self, index: np.ndarray) -> "_Fits":
+        return _Fits(self.low[index], self.high[index], self.series[:, index], self.miss[:, index])
+
+    def __add__(self, other: "_Fits") -> "_Fits":
+        low, high = np.append(self.low, other.low), np.append(self.high, other.high)
+        series = np.concatenate([self.series, other.series], 1)
+        joined = _Fits(low, high, series, np.concatenate([self.miss, other.miss], 1))
+        return joined[np.argsort(low, kind="stable")]
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.high - self.low
+
+
+class Sampler:
+    """Fits `channels`, which maps n times to values of shape (C, n), in a window.
+
+    Attributes:
+        peaks, areas: the largest magnitude of each channel, and its integral, from the probes.
+        gap: times closer than this are not told apart.
+    """
+
+    def __init__(
+        self, channels: Callable[[np.ndarray], np.ndarray], name: str, window: Window
+    ) -> None:
+        self._channels, self._name = channels, name
+        self._start, self._stop = window.start, window.stop
+        self._span = window.stop - window.start
+        self.gap = 4 * math.ulp(max(abs(window.start), abs(window.stop)))
+        self._times = self._probe_times(window.resolution)
+        self._values = channels(self._times)
+        self._unsorted: list[tuple[np.ndarray, np.ndarray]] = []
+        magnitudes = np.abs(self._values)
+        self.peaks, self.areas = magnitudes.max(1), magnitudes.mean(1) * self._span
+        self._single = _is_single_precision(self._values)
+        self._scatter = self.peaks * np.where(self._single, 2 * _SINGLE, 4 * _DOUBLE)
+
+    def resolve(self, budgets: np.ndarray) -> Partition:
+        """Pieces whose integrated error in each channel is within its budget, or only noise."""
+        fits = self._fit(np.array([self._start]), np.array([self._stop]))
+        while True:
+            excess = self._excess(fits, budgets, len(fits.low))
+            failing = (excess > 1) & (fits.widths > 8 * self.gap)
+            if not failing.any() or (self._errors(fits).sum(1) <= budgets).all():
+                break
+            if len(fits.low) > 16 and self._learn_noise(fits[failing]):
+                continue
+            if len(fits.low) > MAX_PIECES:
+                raise self._too_rough(fits.low[failing][0])
+            fits = self._refine(fits, excess, failing)
+        self._check_bounded(fits)
+        return self._describe(self._merge(fits, budgets))
+
+    def _probe_times(self, resolution: float) -> np.ndarray:
+        if self._span > resolution * MAX_PROBES / 1.5:
+            raise ValueError(
+                f"max_step must be at least {1.5 * self._span / MAX_PROBES:.3g} to probe "
+                f"{self._name} over this interval, got {resolution}; solve in shorter intervals"
+            )
+        count = max(PROBES, math.ceil(1.5 * self._span / resolution))
+        cells = np.arange(count) + np.random.default_rng(0).uniform(0.25, 0.75, count)
+        return (self._start + cells * (self._span / count)).clip(self._start, self._stop)
+
+    def _look(self, times: np.ndarray) -> np.ndarray:
+        """Values at `times` of any shape. They are kept, and every later fit must explain them."""
+        flat = times.ravel().clip(self._start, self._stop)
+        values = self._channels(flat)
+        self._unsorted.append((flat, values))
+        return values.reshape(len(values), *times.shape)
+
+    def _evidence(self) -> tuple[np.ndarray, np.ndarray]:
+        times, values = zip((self._times, self._values), *self._unsorted, strict=True)
+        joined = np.concatenate(times)
+        order = np.argsort(joined, kind="stable")
+        self._times, self._values = joined[order], np.concatenate(values, 1).take(order, 1)
+        self._unsorted.clear()
+        return self._times, self._values
+
+    def _fit(self, low: np.ndarray, high: np.ndarray) -> _Fits:
+        widths = high - low
+        inset = np.minimum(self.gap, widths / 4)
+        first, last = low + inset, high - inset
+        # Beside the nodes: both ends, where a smooth function's error peaks, and one odd place.
+        nodes = low[:, None] + widths[:, None] * legendre.NODES
+        values = self._look(np.column_stack([nodes, first, last, low + 0.4827 * widths]))
+        series = legendre.series(values[..., :ORDER])
+        times, seen = self._evidence()
+        begin = np.searchsorted(times, first)
+        counts = np.searchsorted(times, last, "right") - begin
+        offsets = np.cumsum(counts) - counts
+        index = np.arange(counts.sum()) + np.repeat(begin - offsets, counts)
+        s = (times[index] - np.repeat(low, counts)) / np.repeat(widths, counts)
+        powers = np.moveaxis(series @ legendre.TO_POWERS, -1, 0)
+        fitted = np.repeat(powers[-1], counts, 1)
+        for term in powers[-2::-1]:
+            fitted *= s
+            fitted += np.repeat(term, counts, 1)
+        miss = np.maximum.reduceat(np.abs(fitted - seen.take(index, 1)), offsets, 1)
+        return _Fits(low, high, series, miss)
+
+    def _noise(self, fits: _Fits) -> np.ndarray:
+        """What rounding of the values, and of the times, does to each channel on each piece."""
+        sizes = np.abs(fits.series)
+        reach = np.maximum(np.abs(fits.low), np.abs(fits.high)) / fits.widths
+        rounding = _DOUBLE * (4 * sizes[..., 0] + (4 + 2 * reach) * sizes[..., 1:].sum(-1))
+        return np.maximum(rounding, self._scatter[:, None]).clip(np.finfo(float).tiny)
+
+    def _errors(self, fits: _Fits) -> np.ndarray:
+        # A smooth function's mean error is under a third of the miss at the ends.
+        return np.where(fits.miss > 4 * self._noise(fits), fits.miss * fits.widths / 3, 0)
+
+    def _excess(self, fits: _Fits, budgets: np.ndarray, count: int) -> np.ndarray:
+        """Each piece's miss over what it may have, in its worst channel, if `count` share."""
+        shares = np.maximum(1 / self._span, 1 / (16 * max(count, 64) * fits.widths))
+        allowed = np.maximum(3 * budgets[:, None] * shares, 4 * self._noise(fits))
+        return (fits.miss / allowed).max(0, initial=0)
+
+    def _refine(self, fits: _Fits, excess: np.ndarray, failing: np.ndarray) -> _Fits:
+        """Cut failing pieces evenly, and at any jump or kink found in them."""
+        around = np.pad(excess, 1)
+        # The error of a smooth function is spread out; that of a jump or a kink stands alone.
+        alone = failing & (excess > 100 * np.minimum(around[:-2], around[2:]))
+        suspects, bad = fits[alone], fits[failing]
+        low, high = suspects.low + self.gap, suspects.high - self.gap
+        breaks = find_breaks(self._look, low, high, self._noise(suspects), self.gap)
+        breaks = np.append(breaks, self._graded(suspects, breaks))
+        # Once a fit is close, its error falls as the eighth power of the width.
+        close = (bad.miss <= 0.02 * np.abs(bad.series[..., 1:]).sum(-1) + self._noise(bad)).all(0)
+        nearby = np.maximum(excess, np.minimum(around[:-2], around[2:]))[failing]
+        parts = np.where(close, np.ceil(1.05 * nearby ** (1 / ORDER)).clip(2, 16), 4).astype(int)
+        edges = np.unique(np.concatenate([subdivide(bad.low, bad.high, parts), bad.high, breaks]))
+        owner = np.searchsorted(bad.low, edges[:-1], "right") - 1
+        within = edges[:-1] < bad.high[owner]
+        return fits[~failing] + self._fit(edges[:-1][within], edges[1:][within])
+
+    def _graded(self, suspects: _Fits, breaks: np.ndarray) -> np.ndarray:
+        """Edges that close in on breaks at the end of a piece, such as that of √t at zero."""
+        owner = np.searchsorted(suspects.low, breaks) - 1
+        low, high = suspects.low[owner], suspects.high[owner]
+        steps = np.multiply.outer(high - low, 0.25 ** np.arange(2, 8))
+        rising = (low[:, None] + steps)[
+            (breaks - low < 16 * self.gap)[:, None] & (steps > self.gap)
+        ]
+        falling = (high[:, None] - steps)[
+            (high - breaks < 16 * self.gap)[:, None] & (steps > self.gap)
+        ]
+        return np.append(rising, falling)
+
+    def _learn_noise(self, bad: _Fits) -> bool:
+        """Look for scatter that no affordable piece would resolve; return whether there is more.
+
+        Scatter, unlike the error of fitting a fast function, is no smaller in a shorter stretch.
+        """
+        spots = (np.arange(15) + 0.37) * len(bad.low) / 15
+        index = spots.astype(int)
+        low = bad.low[index] + bad.widths[index] * (spots - index)
+        width = np.full(len(low), self._span / MAX_PIECES)
+        if self._single.any():
+            width = np.maximum(width, np.minimum(32 * _SINGLE * np.abs(low), self._span / PROBES))
+        width = np.minimum(width, (bad.high[index] - low) / 4)
+        places = np.append(legendre.NODES, [0, 1])
+        times = low[:, None] + np.multiply.outer([1, 0.3], width)[..., None] * places
+        values = self._look(times)
+        powers = legendre.series(values[..., :ORDER]) @ legendre.TO_POWERS
+        misses = np.abs(powers[..., 0] - values[..., -2]) + np.abs(powers.sum(-1) - values[..., -1])
+        long, short = np.moveaxis(np.sort(misses)[..., len(spots) // 2], -1, 0)
+        noisy = (short > long / 30) & (long > 2 * self._scatter)
+        noisy &= long > 4 * self._noise(bad[index]).max(1)
+        peaks = np.abs(self._values).max(1) if noisy.any() else self.peaks
+        if (noisy & (long > MAX_NOISE * peaks)).any() and len(bad.low) > PROBES // 4:
+            raise self._too_rough(bad.low[0])
+        noisy &= long <= MAX_NOISE * peaks
+        self._scatter = np.where(noisy, 2 * long, self._scatter)
+        return bool(noisy.any())
+
+    def _too_rough(self, time: float) -> ValueError:
+        return ValueError(
+            f"{self._name} is noisy, or too fast for {MAX_PIECES} polynomial pieces, from "
+            f"t = {time:.6g} on; compute it in float64, pass sampled noise as a PiecewiseConstant "
+            "or CubicSpline, or solve in shorter intervals"
+        )
+
+    def _check_bounded(self, fits: _Fits) -> None:
+        areas = np.abs(fits.series[..., 0]) @ fits.widths
+        tall = fits.miss > 1e3 * self.peaks[:, None]
+        poles = (tall & (fits.miss * fits.widths > 1e-3 * areas[:, None]))[0]
+        if (poles := poles & (fits.widths <= 8 * self.gap)).any():
+            raise ValueError(
+                f"{self._name} must be finite, but grows without bound near "
+                f"t = {fits.low[poles][0]:.12g}; keep that time out of the interval"
+            )
+
+    def _merge(self, fits: _Fits, budgets: np.ndarray) -> _Fits:
+        """Join neighbours for as long as the joint piece is good enough."""
+        count, settled = len(fits.low), np.empty(0)
+        while len(fits.low) > 1:
+            # The fraction of a piece that each one needs. A flat one needs none, whatever its noise.
+            curved = (fits.miss > 4 * self._noise(fits)) | (
+                np.abs(fits.series[..., -2:]).sum(-1) > self._noise(fits)
+            )
+            need = self._excess(fits, budgets, count) ** (1 / ORDER) * curved.any(0)
+            hopeful = (need[:-1] + need[1:] < 1) & ~np.isin(fits.high[:-1], settled)
+            sliver = fits.widths <= 8 * self.gap
+            hopeful &= ~self._kinks(fits).any(0) | sliver[:-1] | sliver[1:]
+            left = _alternate(hopeful)
+            if not len(left):
+                break
+            joint = self._fit(fits.low[left], fits.high[left + 1])
+            good = self._excess(joint, budgets, count) <= 1
+            settled = np.append(settled, fits.high[left[~good]])
+            kept = np.ones(len(fits.low), bool)
+            kept[left[good]] = kept[left[good] + 1] = False
+            fits = fits[kept] + joint[good]
+        return fits
+
+    def _jumps(self, fits: _Fits) -> np.ndarray:
+        signs = (-1.0) ** np.arange(ORDER)
+        step = np.abs(fits.series[:, :-1].sum(-1) - fits.series[:, 1:] @ signs)
+        doubt = fits.miss + 4 * self._noise(fits)
+        return step > 4 * (doubt[:, :-1] + doubt[:, 1:])
+
+    def _kinks(self, fits: _Fits) -> np.ndarray:
+        """Where neighbours differ, in value or in slope, by more than their errors explain."""
+        degrees = np.arange(ORDER)
+        slopes, widths = degrees * (degrees + 1.0), fits.widths
+        leaving = fits.series[:, :-1] @ slopes / widths[:-1]
+        entering = fits.series[:, 1:] @ (slopes * -((-1.0) ** degrees)) / widths[1:]
+        doubt = (fits.miss + self._noise(fits)) / widths
+        bent = np.abs(leaving - entering) > 200 * (doubt[:, :-1] + doubt[:, 1:])
+        return bent | self._jumps(fits)
+
+    def _describe(self, fits: _Fits) -> Partition:
+        sharp = np.concatenate([[True], self._kinks(fits).any(0), [True]])
+        edges = np.append(fits.low, self._stop)
+        return Partition(edges, sharp, fits.series, self._noise(fits), self._jumps(fits))
+
+
+def subdivide(low: np.ndarray, high: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """The lower edges of `parts` equal pieces of each interval."""
+    rank = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    return np.repeat(low, parts) + rank * np.repeat((high - low) / parts, parts)
+
+
+def _alternate(flags: np.ndarray) -> np.ndarray:
+    """The indices of every other flag in each run of set ones."""
+    index = np.arange(len(flags))
+    last_unset = np.maximum.accumulate(np.where(flags, -1, index))
+    return np.flatnonzero(flags & ((index - last_unset) % 2 == 1))
+
+
+def _is_single_precision(values: np.ndarray) -> np.ndarray:
+    """Which channels hold only float32 numbers, and not just a few round ones, as steps do."""
+    with np.errstate(over="ignore"):
+        fits = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32) == values
+    single = fits.all(1)
+    single[single] = (np.diff(values[single]) != 0).sum(1) > 16
+    return single

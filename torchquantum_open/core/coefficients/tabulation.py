@@ -1,0 +1,142 @@
+"""Coefficients to one table of polynomial pieces."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchquantum_open.core.coefficients import legendre
+from torchquantum_open.core.coefficients.base import Coefficient, Survey, check_batches
+from torchquantum_open.core.coefficients.legendre import ORDER
+from torchquantum_open.core.coefficients.numbers import CPU, tensor_on
+from torchquantum_open.core.coefficients.pieces import (
+    Pieces,
+    Window,
+    absorb_shifts,
+    common_edges,
+    multiply,
+)
+from torchquantum_open.core.coefficients.probe import check_finite
+from torchquantum_open.core.coefficients.sampler import subdivide
+from torchquantum_open.core.table import Table
+from torchquantum_open.core.tracking import host_array, is_tracked
+
+# A product, as the sorted factors in it: the number of each base, and whether it is conjugated.
+Recipe = tuple[tuple[int, bool], ...]
+
+
+def tabulate(
+    coefficients: Sequence[Coefficient],
+    strengths: Sequence[float],
+    start: float,
+    stop: float,
+    tolerance: float,
+    resolution: float = math.inf,
+    device: torch.device = CPU,
+) -> Table:
+    """A table on [start, stop] with ∫ strengthₖ |cₖ − tableₖ| dt ≲ tolerance for each k.
+
+    A strength is the norm of the operator that the coefficient multiplies. Functions are probed at
+    least every `resolution`. Conjugate coefficients get exactly conjugate columns.
+    """
+    if not (start < stop and math.isfinite(stop - start) and tolerance > 0 and resolution > 0):
+        raise ValueError(
+            "tabulate needs finite start < stop and a positive tolerance and resolution, "
+            f"got {start}, {stop}, {tolerance} and {resolution}"
+        )
+    window = Window(float(start), float(stop), tolerance, resolution, torch.device(device))
+    bases, recipes = _factorise(coefficients)
+    surveys = [base._survey(window) for base in bases]
+    # A coefficient and its conjugate are one problem.
+    demands: dict[Recipe, float] = defaultdict(float)
+    for recipe, strength in zip(recipes, strengths, strict=True):
+        demands[min(recipe, _conjugate(recipe))] += strength
+    fitted = _fit_bases(surveys, demands)
+    check_batches([pieces.polynomials.shape[:-2] for pieces in fitted])
+    for base, pieces in zip(bases, fitted, strict=True):
+        check_finite(host_array(pieces.polynomials).sum(-1), pieces.edges[:-1], base._name)
+    products = {}
+    for recipe, strength in demands.items():
+        product = _multiply(recipe, fitted)
+        if product.degree >= ORDER and not all(surveys[base].exact for base, _ in recipe):
+            product = _lower_degree(product, strength, tolerance)
+        products[recipe] = absorb_shifts(product)
+    edges = common_edges(list(products.values()))
+    aligned = {recipe: product.on(edges) for recipe, product in products.items()}
+    columns = [aligned.get(r) or aligned[_conjugate(r)].conj() for r in recipes]
+    sharp = np.any([column.sharp for column in aligned.values()], axis=0)
+    return Table(edges, _stack([column.polynomials for column in columns]), sharp)
+
+
+def _factorise(coefficients: Sequence[Coefficient]) -> tuple[list[Coefficient], list[Recipe]]:
+    known: dict[Hashable, tuple[int, Coefficient]] = {}
+    recipes = []
+    for coefficient in coefficients:
+        factors = [
+            (known.setdefault(base._identity(), (len(known), base))[0], conjugated)
+            for base, conjugated in coefficient._factors()
+        ]
+        recipes.append(tuple(sorted(factors)))
+    return [base for _, base in known.values()], recipes
+
+
+def _conjugate(recipe: Recipe) -> Recipe:
+    return tuple(sorted((base, not conjugated) for base, conjugated in recipe))
+
+
+def _fit_bases(surveys: Sequence[Survey], demands: dict[Recipe, float]) -> list[Pieces]:
+    """Fit each base once, well enough for every product that it enters."""
+    strengths = [0.0] * len(surveys)
+    for recipe, strength in demands.items():
+        counts = Counter(base for base, _ in recipe)
+        for base, count in counts.items():
+            if not surveys[base].exact:
+                others = (counts - Counter([base])).elements()
+                weight = count * math.prod(surveys[other].size() for other in others)
+                strengths[base] = max(strengths[base], strength * weight)
+    return [survey.pieces(strength) for survey, strength in zip(surveys, strengths, strict=True)]
+
+
+def _multiply(recipe: Recipe, bases: Sequence[Pieces]) -> Pieces:
+    product = multiply([bases[base].conj() if flag else bases[base] for base, flag in recipe])
+    if recipe == _conjugate(recipe):
+        return replace(product, polynomials=product.polynomials.real)
+    return product
+
+
+def _lower_degree(product: Pieces, strength: float, tolerance: float) -> Pieces:
+    """Refit a product of fits with degree 7, on pieces as much shorter as that needs."""
+    edges, terms = product.edges, host_array(product.polynomials)
+    powers = np.arange(product.degree + 1)[:, None]
+    places = np.linspace(0, 1, 9)
+    samples = terms @ legendre.NODES**powers
+    refit = legendre.series(samples) @ legendre.TO_POWERS @ places ** powers[:ORDER]
+    miss = np.abs(refit - terms @ places**powers).max(-1)
+    sizes = np.abs(samples).mean(-1)
+    allowed = tolerance * (sizes @ np.diff(edges))[..., None]
+    if strength > 0:
+        allowed = allowed.clip(max=tolerance / strength)
+    allowed = np.maximum(3 * allowed / (edges[-1] - edges[0]), 1e-14 * sizes + 1e-300)
+    excess = (miss / allowed).reshape(-1, len(edges) - 1).max(0, initial=0)
+    # Halving makes up for the doubled frequency, in a derivative that the values may not show.
+    least = 2 if is_tracked(product.polynomials) else 1
+    parts = np.ceil(excess ** (1 / ORDER)).clip(least).astype(int)
+    finer = product.on(np.union1d(subdivide(edges[:-1], edges[1:], parts), edges))
+    at_nodes = tensor_on(legendre.NODES**powers, finer.polynomials.device)
+    values = finer.polynomials @ at_nodes.to(finer.polynomials.dtype)
+    return replace(finer, polynomials=legendre.interpolate(values))
+
+
+def _stack(columns: Sequence[Tensor]) -> Tensor:
+    if len(columns) == 1:
+        return columns[0].unsqueeze(-2)
+    order = max(column.shape[-1] for column in columns)
+    dtype = reduce(torch.promote_types, (column.dtype for column in columns))
+    padded = [pad(column.to(dtype), (0, order - column.shape[-1])) for column in columns]
+    return torch.stack(torch.broadcast_tensors(*padded), -2)

@@ -1,0 +1,199 @@
+"""Watching a user's function for the trainable tensors that it uses, wherever it keeps them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch._C._autograd import _get_sequence_nr as _next_node
+from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+
+from torchquantum_open.core.coefficients.numbers import tensor_on
+from torchquantum_open.core.tracking import is_tracked, plain
+
+_TO_NUMBERS = {
+    Tensor.__float__: "float() or a function of math",
+    Tensor.__complex__: "complex() or a function of cmath",
+    Tensor.__array__: "NumPy",
+    Tensor.numpy: ".numpy()",
+    Tensor.item: ".item()",
+    Tensor.tolist: ".tolist()",
+}
+_CONSTRUCTORS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
+
+
+class Watch(TorchFunctionMode):
+    """Runs a function on stand-ins for the tracked tensors that reach it from outside.
+
+    The stand-ins are plain autograd leaves, so the function can be differentiated and varied here
+    whichever kind of differentiation is going on around us, and without disturbing it. A call that
+    would drop their derivative raises.
+    """
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.leaves: list[Tensor] = []
+        self._name = name
+        self._recording = torch.is_grad_enabled()
+        self._random = np.random.default_rng(0)
+        self._directions: list[Tensor] = []
+        # Keyed by id, with the tensor kept alive so that the id is not reused.
+        self._stand_ins: dict[int, tuple[Tensor, Tensor]] = {}
+        self._made: dict[int, Tensor] = {}
+        self._first_node = _next_node()
+
+    @contextmanager
+    def isolated(self) -> Iterator[None]:
+        """Step outside any `torch.func` transform, with autograd on."""
+        try:
+            with temporarily_clear_interpreter_stack(), torch.enable_grad():
+                yield
+        finally:
+            self._made.clear()
+
+    @contextmanager
+    def nudged(self, sign: int) -> Iterator[None]:
+        """Move every stand-in a little, along its own fixed direction times `sign`."""
+        with temporarily_clear_interpreter_stack():
+            saved = [leaf.data for leaf in self.leaves]
+            for leaf, value, direction in zip(self.leaves, saved, self._directions, strict=True):
+                step = sign * max(1e-6, 1e3 * torch.finfo(value.dtype).eps)
+                leaf.data = value + step * direction * (value.abs() + (value == 0))
+        try:
+            yield
+        finally:
+            with temporarily_clear_interpreter_stack():
+                for leaf, value in zip(self.leaves, saved, strict=False):
+                    leaf.data = value
+
+    def _adopt(self, value: Any) -> Any:
+        """Note that `value` was made within the function, so needs no stand-in."""
+        if isinstance(value, Tensor):
+            self._made[id(value)] = value
+        elif isinstance(value, tuple | list):
+            for item in value:
+                self._adopt(item)
+        return value
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        args = self._replace(args)
+        kwargs = {key: self._replace(value) for key, value in kwargs.items()} if kwargs else {}
+        if func in _TO_NUMBERS:
+            self._refuse(args[0], _TO_NUMBERS[func])
+        elif func in _CONSTRUCTORS and args:
+            data = args[-1] if func is Tensor.new_tensor else args[0]
+            if func in (torch.tensor, Tensor.new_tensor) or not isinstance(data, Tensor):
+                self._refuse(data, f"{func.__name__}() (torch.stack joins tensors)")
+        return self._adopt(func(*args, **kwargs))
+
+    def _refuse(self, value: Any, culprit: str) -> None:
+        if isinstance(value, tuple | list):
+            for item in value:
+                self._refuse(item, culprit)
+        elif isinstance(value, Tensor) and torch.is_grad_enabled() and _needs_gradient(value):
+            raise ValueError(
+                f"{self._name} passes a tensor that needs a gradient to {culprit}, which would "
+                "drop it; use torch operations (torch.cos for math.cos or np.cos), or .detach() "
+                "the tensor or run under torch.no_grad() if no gradient is wanted"
+            )
+
+    def _replace(self, value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)([self._replace(item) for item in value])
+        if not isinstance(value, Tensor) or id(value) in self._made:
+            return value
+        if id(value) not in self._stand_ins:
+            if not is_tracked(value) or self._made_unseen(value):
+                return value
+            self._stand_ins[id(value)] = value, self._stand_in(value)
+        return self._adopt(self._stand_ins[id(value)][1])
+
+    def _made_unseen(self, tensor: Tensor) -> bool:
+        """Whether `tensor` comes from our vmap or a custom Function, which pass this mode by."""
+        if _functorch.is_batchedtensor(tensor):
+            return _functorch.peek_interpreter_stack() is not None
+        if _functorch.is_functorch_wrapped_tensor(tensor):
+            return False
+        node = tensor.grad_fn
+        return node is not None and self._first_node <= node._sequence_nr() < _next_node()
+
+    def retire(self) -> None:
+        """Make it an error for a later backward pass to reach a stand-in."""
+        message = (
+            f"{self._name} keeps results from one call to the next, so they have lost their "
+            "gradient; remove the cache, or fill it before the solve"
+        )
+
+        def refuse(gradient: Tensor) -> None:
+            raise RuntimeError(message)
+
+        for leaf in self.leaves:
+            leaf.register_hook(refuse)
+
+    def _stand_in(self, tensor: Tensor) -> Tensor:
+        wrapped = _functorch.is_functorch_wrapped_tensor(tensor)
+        live = self._recording or wrapped or forward_ad.unpack_dual(tensor).tangent is not None
+        with temporarily_clear_interpreter_stack():
+            leaf = forward_ad.unpack_dual(plain(tensor)).primal.detach()
+            if live and (leaf.is_floating_point() or leaf.is_complex()):
+                self.leaves.append(leaf.requires_grad_())
+                self._directions.append(self._direction(leaf))
+        return leaf
+
+    def _direction(self, leaf: Tensor) -> Tensor:
+        """Random, so that no two derivatives cancel, and with no entry near zero."""
+        angles = self._random.uniform(0.2, 1.2, leaf.shape)
+        angles = angles + np.pi * self._random.integers(2, size=leaf.shape)
+        direction = np.exp(1j * angles) if leaf.is_complex() else np.cos(angles)
+        return tensor_on(np.asarray(direction), leaf.device).to(leaf.dtype)
+
+    def derivatives(self, values: Tensor, at_zeros: bool) -> list[Tensor]:
+        """The derivative of `values` along one direction among all stand-ins.
+
+        With `at_zeros`, also the first and second along a direction among entries that are exactly
+        zero, where a whole pulse can hide: in a·g(t), or in a²·g(t).
+        """
+        if not values.requires_grad:
+            return [torch.zeros_like(values)] * (3 if at_zeros else 1)
+        # Σ w·values is linear in w, so its gradient to w gives back one derivative for each time.
+        weights = torch.zeros_like(values, requires_grad=True)
+        gradients = self._gradients((weights.conj() * values).real.sum())
+        totals = [_project(gradients, self._directions)]
+        if at_zeros:
+            masked = [d * (x == 0) for x, d in zip(self.leaves, self._directions, strict=True)]
+            totals.append(_project(gradients, masked))
+            totals.append(_project(self._gradients(totals[-1]), masked))
+        return [_gradient(total, weights) for total in totals]
+
+    def has_zeros(self) -> bool:
+        return any(bool((leaf == 0).any()) for leaf in self.leaves)
+
+    def _gradients(self, total: Tensor | None) -> tuple[Tensor | None, ...]:
+        if total is None or not total.requires_grad or not self.leaves:
+            return (None,) * len(self.leaves)
+        return torch.autograd.grad(total, self.leaves, create_graph=True, allow_unused=True)
+
+
+def _needs_gradient(tensor: Tensor) -> bool:
+    while _functorch.is_batchedtensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor.requires_grad
+
+
+def _project(gradients: tuple[Tensor | None, ...], directions: list[Tensor]) -> Tensor | None:
+    pairs = zip(gradients, directions, strict=True)
+    terms = [(g.conj() * d).real.sum().double().cpu() for g, d in pairs if g is not None]
+    return torch.stack(terms).sum() if terms else None
+
+
+def _gradient(total: Tensor | None, weights: Tensor) -> Tensor:
+    if total is None or not total.requires_grad:
+        return torch.zeros_like(weights)
+    return torch.autograd.grad(total, weights, retain_graph=True, materialize_grads=True)[0]
