@@ -5,15 +5,17 @@ from operator import index
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchquantum_open.core import subsystems
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.dims import SCALAR, Dims
-from torchquantum_open.core.matrix import Matrix, add, identity, matmul
+from torchquantum_open.core.matrix import Dense, Matrix, add, identity, matmul, norms, roots
 from torchquantum_open.core.matrix.entries import diagonal, entrywise_dot, is_close, without_small
 from torchquantum_open.core.matrix.exponential import expm
 from torchquantum_open.core.qobj_base import QobjBase, is_qutip_object
+from torchquantum_open.core.tracking import host_array
 
 __all__ = ["Qobj", "QuantumObject"]
 
@@ -233,6 +235,40 @@ class Qobj(QobjBase):
         """The matrix cosine, (exp(iA) + exp(−iA))/2."""
         self._require_square("cosm")
         return ((1j * self).expm() + (-1j * self).expm()) * 0.5
+
+    def sqrtm(self) -> "Qobj":
+        """The principal square root; dense. Eigenvalues that are round-off count as zero."""
+        self._require_square("sqrtm")
+        return self._like(roots.sqrtm(self._matrix))
+
+    def logm(self) -> "Qobj":
+        """The principal logarithm of an invertible matrix; dense."""
+        self._require_square("logm")
+        return self._like(roots.logm(self._matrix))
+
+    def inv(self) -> "Qobj":
+        """The inverse; dense."""
+        if self.shape[0] != self.shape[1]:
+            raise TypeError(f"inv needs a square matrix, got a {self.type} of shape {self.shape}")
+        inverse, failed = torch.linalg.inv_ex(self._matrix.to_dense().values)
+        if not failed.is_meta and host_array(failed).any():
+            raise ValueError("inv needs an invertible matrix, but this one is singular")
+        return Qobj._wrap(Dense(inverse), self._dims.transposed())
+
+    def norm(self, norm: str | float | None = None) -> Tensor:
+        """For vectors "l2" (default) or "max"; for matrices "tr" (default), "fro", "one" or "max".
+
+        A number p ≥ 1 gives the p-norm of a vector, or the Schatten p-norm of a matrix.
+        """
+        return norms.norm(self._matrix, norm)
+
+    def unit(self, inplace: bool = False, norm: str | float | None = None) -> "Qobj":
+        """This object divided by its `norm`, for each member of a batch."""
+        matrix = self._matrix
+        length = norms.norm(matrix, norm)
+        if not length.is_meta and not host_array(length).all():
+            raise ValueError(f"cannot normalise a {self.type} whose norm is zero")
+        return self._updated(matrix.scale(1 / length), inplace)
 
     def _like(self, matrix: Matrix) -> "Qobj":
         return Qobj._wrap(matrix, self._dims)

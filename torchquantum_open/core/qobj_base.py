@@ -184,7 +184,9 @@ class QobjBase:
         dtype = held.dtype if dtype is None else complex_dtype(dtype)
         device = held.device if device is None else _as_device(device)
         if isinstance(held, _Live):
-            return self._wrap(_Live(held.source, dtype, device), self._dims)
+            moved = _Live(held.source, dtype, device)
+            moved.read()  # a device that is not there fails now, not at some later use
+            return self._wrap(moved, self._dims)
         return self._wrap(held.with_values(held.values.to(device, dtype)), self._dims)
 
     def cpu(self) -> Self:
