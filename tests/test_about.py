@@ -1,0 +1,16 @@
+import re
+
+import numpy as np
+import torch
+
+import torchquantum_open as tq
+
+
+def test_versioninfo_reports_the_running_versions(capsys):
+    tq.versioninfo()
+    facts = dict(
+        re.split(r" {2,}", line, maxsplit=1) for line in capsys.readouterr().out.splitlines()
+    )
+    assert facts["torchquantum_open"] == tq.__version__
+    assert facts["numpy"] == np.__version__
+    assert facts["Torch threads"] == str(torch.get_num_threads())
