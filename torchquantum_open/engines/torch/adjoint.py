@@ -1,0 +1,190 @@
+"""Gradients by torchdiffeq's adjoint, in bounded memory and stable under dissipation."""
+
+import bisect
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquantum_open.core.tracking import host_array
+from torchquantum_open.engines.contract import (
+    HOPELESS_STEPS,
+    Block,
+    IntegrationFailure,
+    Monitor,
+    Pullback,
+    Settings,
+)
+from torchquantum_open.engines.system import Problem
+from torchquantum_open.engines.torch import bounds
+from torchquantum_open.engines.torch.checkpoints import CAPACITY, Schedule, split
+from torchquantum_open.engines.torch.condense import DIFFERENTIATED_ENTRIES, condense
+from torchquantum_open.engines.torch.control import StepControl
+from torchquantum_open.engines.torch.forward import blocks, plain_states
+from torchquantum_open.engines.torch.gradients import Gradients
+from torchquantum_open.engines.torch.leg import Leg
+from torchquantum_open.engines.torch.pieces import edges
+from torchquantum_open.engines.torch.replay import outside_transforms, without_derivatives
+from torchquantum_open.engines.torch.stepper import Stepper
+
+# A leg whose state strays on the way back is halved, and its halves too, this many times at most.
+_HALVINGS = 12
+
+
+def record(
+    problem: Problem, wanted: Sequence[bool], settings: Settings, monitor: Monitor
+) -> tuple[Block, Pullback]:
+    """Solve for all times, and keep a few checkpoints from which the adjoint recomputes the rest."""
+    problem = without_derivatives(problem)
+    decay_rates = bounds.decay_rates(condense(problem, most_entries=0).system)
+    schedule = Schedule(problem.times, edges(problem), decay_rates)
+    saved = schedule.times([run.start for run in split(schedule.legs)])
+    times = np.union1d(problem.times, saved)
+    checkpoints: dict[float, Tensor] = {}
+
+    def reported_states() -> Iterator[Tensor]:
+        states = plain_states(replace(problem, times=times), settings, monitor)
+        roles = zip(times, np.isin(times, saved), np.isin(times, problem.times), strict=True)
+        for state, (time, is_saved, is_reported) in zip(states, roles, strict=True):
+            if is_saved:
+                checkpoints[time] = state.clone()
+            if is_reported:
+                yield state
+
+    parts = list(blocks(problem, reported_states()))
+    block = Block(
+        readings=torch.cat([part.readings for part in parts], dim=-1),
+        states=torch.cat([part.states for part in parts], dim=-3),
+    )
+    unlimited = replace(settings, max_steps=math.inf)
+    return block, partial(_pull_back, problem, wanted, unlimited, decay_rates, checkpoints)
+
+
+def _pull_back(
+    problem: Problem,
+    wanted: Sequence[bool],
+    settings: Settings,
+    decay_rates: np.ndarray,
+    checkpoints: dict[float, Tensor],
+    readings: Tensor,
+    states: Tensor,
+) -> list[Tensor | None]:
+    with outside_transforms(), torch.enable_grad():
+        inputs = [
+            tensor.detach().requires_grad_(is_wanted)
+            for tensor, is_wanted in zip(problem.tensors(), wanted, strict=True)
+        ]
+        condensed = condense(problem.with_tensors(inputs), DIFFERENTIATED_ENTRIES)
+        sources = _Sources(problem, readings.detach(), states.detach())
+        sweep = _Sweep(condensed, settings, sources)
+        for start, stop in reversed(list(pairwise([*checkpoints, problem.times[-1]]))):
+            # Nothing after the last source can reach the loss.
+            if marks := sources.marks(start, stop):
+                schedule = Schedule(np.array(marks), edges(problem), decay_rates)
+                sweep.back_over(schedule, schedule.legs, checkpoints[start])
+        sweep.absorb(problem.times[0])
+        return sweep.gradients.to(inputs, sweep.cotangent)
+
+
+class _Sources:
+    """The gradient of the loss to the state at each time where that is not zero."""
+
+    def __init__(self, problem: Problem, readings: Tensor, states: Tensor) -> None:
+        self._readings, self._states = readings, states
+        self._functionals = problem.functionals.with_values(
+            problem.functionals.values.detach()
+        ).dag()
+        self._keep, self._positions = problem.keep, np.cumsum(problem.keep) - 1
+        active = _nonzero_along(readings, -1)
+        active[problem.keep] |= _nonzero_along(states, -3)
+        self._times = problem.times[active].tolist()
+        self._pending = dict(zip(self._times, active.nonzero()[0].tolist(), strict=True))
+
+    def marks(self, start: float, stop: float) -> list[float]:
+        """`start`, the sources after it, and `stop` unless the sources end sooner."""
+        if not self._times or self._times[-1] <= start:
+            return []
+        first, last = (bisect.bisect_right(self._times, time) for time in (start, stop))
+        return [start, *self._times[first:last], min(stop, self._times[-1])]
+
+    def take(self, time: float) -> Tensor | None:
+        """The source at `time` as a column, shape (*batch, n·m, 1). Each is handed out once."""
+        index = self._pending.pop(time, None)
+        if index is None:
+            return None
+        source = self._functionals.apply(self._readings[..., index, None])
+        if self._keep[index]:
+            source = source + self._states.select(-3, self._positions[index]).reshape(source.shape)
+        return source
+
+
+def _nonzero_along(tensor: Tensor, axis: int) -> np.ndarray:
+    flags = (tensor != 0).movedim(axis, 0)[..., None]
+    return host_array(flags.flatten(1).any(1)).copy()
+
+
+class _Sweep:
+    """The way back through time. It holds the cotangent, and gathers the gradients."""
+
+    def __init__(self, problem: Problem, settings: Settings, sources: _Sources) -> None:
+        values = without_derivatives(problem)
+        self._sources = sources
+        self._forward = StepControl(values, settings, Monitor())
+        self._backward = self._forward.unlimited()
+        self._stepper = Stepper(values, self._forward)
+        self.gradients = Gradients(problem)
+        self.cotangent = values.state.new_zeros(values.state.shape)
+
+    def back_over(self, schedule: Schedule, legs: range, y: Tensor) -> None:
+        """Take the cotangent from the end of `legs` to their start, where the state is `y`."""
+        y = y.reshape(self.cotangent.shape)
+        if len(legs) <= CAPACITY:
+            self._back_through(np.unique(schedule.times([*legs, legs.stop])).tolist(), y, _HALVINGS)
+            return
+        if len(legs) * CAPACITY > HOPELESS_STEPS:
+            start, stop = schedule.times([legs.start, legs.stop])
+            raise IntegrationFailure.stiff(stop, (stop - start) / len(legs))
+        runs = split(legs)
+        starts = self._stepper.states(y, schedule.times([run.start for run in runs]))
+        for run, start in reversed(list(zip(runs, starts, strict=True))):
+            self.back_over(schedule, run, start)
+
+    def absorb(self, time: float) -> None:
+        """Add the source at `time`, if there is one."""
+        source = self._sources.take(time)
+        if source is not None:
+            self.cotangent = self.cotangent + source.reshape(self.cotangent.shape)
+
+    def _back_through(self, times: list[float], y: Tensor, halvings: int) -> None:
+        window = []
+        for start, stop in pairwise(times):
+            leg = self._leg(start)
+            window.append((leg, start, stop, y))
+            y = leg.forward(y, start - leg.piece.start, stop - leg.piece.start)
+        while window:
+            leg, start, stop, y = window.pop()
+            self.absorb(stop)
+            cotangent, shares = leg.backward(self.cotangent, self._backward)
+            middle = (start + stop) / 2
+            if leg.returned_to_start():
+                self.cotangent = cotangent
+                self.gradients.add(leg.piece, shares)
+            elif halvings and start < middle < stop:
+                self._back_through([start, middle, stop], y, halvings - 1)
+            else:
+                raise IntegrationFailure(
+                    start,
+                    "the adjoint could not retrace the state",
+                    'Use gradient="backprop", or start the times nearer to zero',
+                )
+
+    def _leg(self, start: float) -> Leg:
+        pieces = self._stepper.pieces
+        piece = pieces[bisect.bisect_right(pieces, start, key=lambda piece: piece.stop)]
+        coefficients, parameters = self.gradients.on(piece)
+        return Leg(self.gradients.generator, coefficients, piece, self._forward, parameters)
