@@ -1,0 +1,68 @@
+"""Functions t -> Qobj."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchquantum_open.core.coefficients.function import Function
+from torchquantum_open.core.coefficients.watch import Watch
+from torchquantum_open.core.qobj import Qobj, as_qobj
+from torchquantum_open.core.terms import Args, Deferred
+from torchquantum_open.core.tracking import is_tracked
+
+
+class OperatorFunction(Deferred):
+    """A function that returns a `Qobj`, and takes its arguments as a coefficient would."""
+
+    varies = True
+
+    def __init__(self, function: Any) -> None:
+        super().__init__()
+        self.function = function
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], name: str) -> Self:
+        return cls(
+            Function(function.forward if isinstance(function, nn.Module) else function, name)
+        )
+
+    def at(self, t: Any) -> Qobj:
+        return as_qobj(self._of_time()(t), f"the value of {self.function._name}")
+
+    def bind(self, args: Args, params: Any) -> Self:
+        return type(self)(self.function.bind(args, params))
+
+    def _of_time(self) -> Callable[[Any], Any]:
+        holder = self.function
+        function, args, params = holder._call
+        if missing := [name for name in holder._required if name not in args]:
+            raise ValueError(f"{holder._name} needs a value for {missing[0]!r}; pass it in args=")
+        if holder._style == "args":
+            return lambda t: function(t, args)
+        if holder._style == "params":
+            return lambda t: function(params, t, **args)
+        return lambda t: function(t, **args)
+
+
+def value_at_time(operator: Deferred, t: float | Tensor) -> Qobj:
+    """The value at one time: given as a float where the function takes one, else as a tensor."""
+    if isinstance(t, Tensor) and is_tracked(t):
+        return operator.at(t)
+    with suppress(TypeError, AttributeError):
+        return operator.at(float(t))
+    return operator.at(torch.tensor(float(t), dtype=torch.float64, device=_home(operator)))
+
+
+def checked_value(operator: Deferred, t: Tensor, name: str) -> Qobj:
+    """`value_at_time`, once sure that the function drops no gradient."""
+    watch = Watch(name)
+    with watch.isolated(), watch:
+        value_at_time(operator, t)
+    return value_at_time(operator, t)
+
+
+def _home(operator: Deferred) -> torch.device:
+    return next((parameter.device for parameter in operator.parameters()), torch.device("cpu"))
