@@ -17,6 +17,13 @@ def is_tracked(tensor: Tensor) -> bool:
     return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def needs_gradient(tensor: Tensor) -> bool:
+    """Whether reverse mode follows `tensor`, at any level of `torch.func`'s nesting."""
+    while not tensor.requires_grad and _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor.requires_grad
+
+
 def plain(tensor: Tensor) -> Tensor:
     """The value of `tensor` on its own device, without history, tangent or `torch.func` wrapper."""
     while _functorch.is_functorch_wrapped_tensor(tensor):

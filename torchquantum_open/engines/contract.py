@@ -7,6 +7,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from torchquantum_open.core.errors import SolverError
 from torchquantum_open.engines.system import Problem
 
 # An engine holds about this much of reported states at once, so memory does not grow with `times`.
@@ -50,12 +51,8 @@ class Block:
     states: Tensor
 
 
-class IntegrationFailure(Exception):
+class IntegrationFailure(SolverError):
     """Raised by an engine once it has yielded every block that all members completed."""
-
-    def __init__(self, time: float, cause: str, remedy: str) -> None:
-        super().__init__(time, cause, remedy)
-        self.time, self.cause, self.remedy = time, cause, remedy
 
     @classmethod
     def overflow(cls, time: float) -> "IntegrationFailure":

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchquantum_open.core.matrix import Matrix, Sparse
@@ -21,6 +20,14 @@ class Term:
     left: Matrix | None
     right: Matrix | None = None
     coefficient: int | None = None
+
+    def apply(self, y: Tensor) -> Tensor:
+        """left · Y · right, without the coefficient, in differentiable tensor operations."""
+        if self.left is not None:
+            y = self.left.apply(y)
+        if self.right is not None:
+            y = self.right.transpose().apply(y.mT).mT
+        return y
 
 
 @dataclass(frozen=True)
@@ -76,7 +83,7 @@ class Problem:
         table = [] if self.system.table is None else [self.system.table.polynomials]
         return [self.state, *(factor.values for factor in self.factors()), *table]
 
-    def with_tensors(self, tensors: Sequence[torch.Tensor]) -> "Problem":
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Problem":
         """The same problem with other values, given in the order of `tensors()`."""
         rest = iter(tensors)
 
@@ -84,6 +91,8 @@ class Problem:
             return None if factor is None else factor.with_values(next(rest))
 
         state = next(rest)
-        terms = tuple(Term(refill(t.left), refill(t.right), t.coefficient) for t in self.system.terms)
+        terms = tuple(
+            Term(refill(t.left), refill(t.right), t.coefficient) for t in self.system.terms
+        )
         table = self.system.table and replace(self.system.table, polynomials=next(rest))
         return replace(self, state=state, system=replace(self.system, terms=terms, table=table))

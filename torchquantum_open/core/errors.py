@@ -1,0 +1,24 @@
+"""The error that a failed solve raises."""
+
+from typing import Any
+
+__all__ = ["SolverError"]
+
+
+class SolverError(RuntimeError):
+    """A solve that could not finish.
+
+    Attributes:
+        time: how far it got.
+        cause: what went wrong.
+        remedy: what to try.
+        result: the solver's usual result for the times before that, if there is one.
+    """
+
+    def __init__(self, time: float, cause: str, remedy: str, result: Any = None) -> None:
+        super().__init__(time, cause, remedy, result)
+        self.time, self.cause, self.remedy, self.result = time, cause, remedy, result
+
+    def __str__(self) -> str:
+        partial = "" if self.result is None else " The results so far are in this error's .result."
+        return f"the solve stopped at t = {self.time:.6g}: {self.cause}. {self.remedy}.{partial}"

@@ -1,0 +1,59 @@
+"""The one way into the engines: which of them runs, and how derivatives get through."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib import import_module
+from typing import cast
+
+import torch
+
+from torchquantum_open.core.tracking import is_tracked, plain
+from torchquantum_open.engines.autograd import differentiable_block
+from torchquantum_open.engines.contract import Block, Engine, IntegrationFailure, Monitor, Settings
+from torchquantum_open.engines.system import Problem
+
+ENGINES = ("native", "torch")
+
+
+def _load(name: str) -> Engine:
+    # On first use: Numba and torchdiffeq are slow to import, and most programs need only one.
+    return cast(Engine, import_module(f"torchquantum_open.engines.{name}"))
+
+
+def resolve(settings: Settings, device: torch.device, tracked: bool) -> Settings:
+    """`settings` with the engine and the method that will run."""
+    obstacle = None
+    if device.type != "cpu":
+        obstacle = f"it runs on the CPU, and the operators are on {device}"
+    elif tracked and settings.gradient == "backprop":
+        obstacle = 'it has no gradient="backprop"'
+    if obstacle and settings.engine == "native":
+        raise ValueError(
+            f'engine="native" cannot be used: {obstacle}; use engine="auto" or "torch"'
+        )
+    candidates = [settings.engine] if settings.engine != "auto" else ENGINES[bool(obstacle) :]
+    for name in candidates:
+        methods = _load(name).METHODS
+        if settings.method is None or settings.method in methods:
+            return replace(settings, engine=name, method=settings.method or methods[0])
+    choices = "; ".join(f"{name} has {', '.join(_load(name).METHODS)}" for name in candidates)
+    raise ValueError(
+        f"method {settings.method!r} is not available here; leave it out, or choose one by "
+        f"engine: {choices}"
+    )
+
+
+def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:
+    """Blocks that cover `problem.times`, with their derivatives. `settings` are resolved."""
+    engine, tensors = _load(settings.engine), problem.tensors()
+    if settings.gradient == "backprop" or not any(map(is_tracked, tensors)):
+        yield from engine.integrate(problem, settings, monitor)
+        return
+    try:
+        yield differentiable_block(engine, problem, settings, monitor)
+    except IntegrationFailure:
+        # A recording is all or nothing, so run again without one for the results so far.
+        yield from engine.integrate(
+            problem.with_tensors(list(map(plain, tensors))), settings, monitor
+        )
+        raise

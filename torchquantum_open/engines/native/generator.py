@@ -1,0 +1,191 @@
+"""The right-hand side as kernels see it: G(t) = G₀ + Σₖ rₖ(t) Gₖ, with real coefficients rₖ."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchquantum_open.engines.native.jit import allocating_kernel, subroutine
+from torchquantum_open.engines.native.lanes import WIDTH
+from torchquantum_open.engines.native.layout import Layout
+from torchquantum_open.engines.native.pairs import Pair, Pairs
+from torchquantum_open.engines.native.stencil import (
+    Stencil,
+    apply_complex,
+    apply_hermitian,
+    assemble,
+)
+
+
+class DensePairs(NamedTuple):
+    """Pairs that go to BLAS. Pair p is lefts[sides[p, 0]] · Y · rights[sides[p, 1]]; −1 is absent."""
+
+    sides: np.ndarray
+    lefts: np.ndarray
+    rights: np.ndarray
+    mixing: np.ndarray
+
+
+class Generator(NamedTuple):
+    """One operator for each channel; channel 0 is the constant one."""
+
+    plane: int
+    size: int  # of a vector: one plane or two
+    stencil: Stencil
+    dense: DensePairs
+    norms: np.ndarray
+    mirror: np.ndarray
+    mirror_order: np.ndarray
+
+
+def real_channels(polynomials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Real polynomials rₖ, and the matrix that gives (1, c₁, c₂, ...) as (1, r₁, r₂, ...) · matrix.
+
+    Parts that vanish are dropped and parts that repeat are shared, so f a + f* a† has two channels.
+    """
+    columns = polynomials.shape[-2]
+    channels: list[np.ndarray] = []
+    known: dict[bytes, int] = {}
+    matrix = np.zeros((1 + 2 * columns, 1 + columns), np.complex128)
+    matrix[0, 0] = 1
+    for column in range(columns):
+        coefficient = polynomials[..., column, :]
+        for unit, part in ((1, coefficient.real), (1j, coefficient.imag)):
+            sign = np.sign(part.flat[np.abs(part).argmax()])
+            if sign:
+                part = (
+                    sign * part + 0.0
+                )  # the sum turns −0 into 0, so that equal parts have equal bytes
+                channel = known.setdefault(part.tobytes(), len(channels))
+                if channel == len(channels):
+                    channels.append(part)
+                matrix[1 + channel, 1 + column] += sign * unit
+    stacked = np.stack(channels, axis=-2) if channels else np.zeros((polynomials.shape[-3], 0, 1))
+    return stacked, matrix[: 1 + len(channels)]
+
+
+def build_generator(
+    pairs: Pairs,
+    member: tuple[int, ...],
+    channels: np.ndarray,
+    layout: Layout,
+    adjoint: bool = False,
+) -> Generator:
+    """One batch member's operators, or their adjoints, mixed by the matrix `channels`."""
+
+    def mixing(group: list[Pair]) -> np.ndarray:
+        return (channels.conj() if adjoint else channels).take(
+            [pair.column for pair in group], axis=1
+        )
+
+    subspace, values = layout.subspace, pairs.values(member)
+    rows, values = (pairs.adjoint_rows, values.conj()) if adjoint else (pairs.rows, values)
+    stencil, norms = assemble(rows, values, mixing(pairs.sparse), subspace)
+
+    sides = np.full((len(pairs.dense), 2), -1)
+    stacks: tuple[list[np.ndarray], list[np.ndarray]] = ([], [])
+    dense_mixing = mixing(pairs.dense)
+    for index, pair in enumerate(pairs.dense):
+        norm = 1.0
+        for side, factor in enumerate((pair.left, pair.right)):
+            if factor.matrix is not None:
+                matrix = factor.dense(member).conj().T if adjoint else factor.dense(member)
+                sides[index, side] = len(stacks[side])
+                stacks[side].append(matrix)
+                norm *= np.abs(matrix).sum(axis=1 - side).max()
+        norms += norm * np.abs(dense_mixing[:, index])
+    lefts, rights = (
+        np.array(stack, np.complex128, order="C").reshape(-1, size, size)
+        for stack, size in zip(stacks, (pairs.n, pairs.m), strict=True)
+    )
+    dense = DensePairs(sides, lefts, rights, dense_mixing)
+    order = subspace.mirror[::WIDTH].argsort().astype(np.uint32)
+    return Generator(subspace.plane, layout.size, stencil, dense, norms, subspace.mirror, order)
+
+
+@subroutine
+def reflect(generator: Generator, vectors: np.ndarray, u: int, v: int) -> None:
+    """Write the second plane of a Hermitian state.
+
+    Chunks go in the order of their transposes, so that neighbours read the same cache lines.
+    """
+    for k in range(len(generator.mirror_order)):
+        first = np.uint64(generator.mirror_order[k] * WIDTH)
+        for lane in range(WIDTH):
+            at = first + np.uint64(lane)
+            vectors[np.uint64(v) + at] = vectors[np.uint64(u) + generator.mirror[at]]
+
+
+@allocating_kernel
+def multiply(dense: DensePairs, pair: int, side: int, y: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """y times one factor of a dense pair: in `out`, or y itself if that factor is absent."""
+    index = dense.sides[pair, side]
+    if index < 0:
+        return y
+    if side == 0:
+        return np.dot(dense.lefts[index], y, out)
+    return np.dot(y, dense.rights[index], out)
+
+
+@allocating_kernel
+def _add_dense(
+    dense: DensePairs,
+    channel: int,
+    plane: int,
+    hermitian: bool,
+    vectors: np.ndarray,
+    matrices: np.ndarray,
+    u: int,
+    v: int,
+    out: int,
+    scale: float,
+) -> None:
+    n, m = matrices.shape[1:]
+    y = matrices[0]
+    for i in range(n):
+        for j in range(m):
+            a, b = vectors[u + i * m + j], vectors[v + i * m + j]
+            y[i, j] = complex(0.5 * (a + b), 0.5 * (a - b)) if hermitian else complex(a, b)
+    for pair in range(len(dense.sides)):
+        share = scale * dense.mixing[channel, pair]
+        if share == 0:
+            continue
+        product = y
+        for side in range(2):
+            product = multiply(dense, pair, side, product, matrices[1 + side])
+        for i in range(n):
+            for j in range(m):
+                entry = share * product[i, j]
+                vectors[out + i * m + j] += entry.real
+                vectors[out + i * m + j + (0 if hermitian else plane)] += entry.imag
+
+
+@subroutine
+def apply(
+    generator: Generator,
+    channel: int,
+    vectors: np.ndarray,
+    matrices: np.ndarray,
+    u: int,
+    v: int,
+    out: int,
+    scale: float,
+) -> None:
+    """out = scale · G_channel y, for the y whose planes start at offsets u and v of `vectors`."""
+    hermitian = generator.size == generator.plane
+    if hermitian:
+        apply_hermitian(generator.stencil, channel, vectors, u, v, out, scale)
+    else:
+        apply_complex(generator.stencil, channel, vectors, u, v, out, scale)
+    if len(generator.dense.sides):
+        _add_dense(
+            generator.dense,
+            channel,
+            generator.plane,
+            hermitian,
+            vectors,
+            matrices,
+            u,
+            v,
+            out,
+            scale,
+        )

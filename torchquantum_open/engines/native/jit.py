@@ -1,0 +1,65 @@
+"""Compilation of kernels: a cache that cannot go stale, and a notice for the first wait."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+
+def _digest_of_sources() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
+
+
+_DIGEST = _digest_of_sources()
+
+
+def _compile(function: Callable[..., Any], **options: bool) -> Any:
+    # Numba checks only a kernel's own file for changes, though its callees are compiled into it.
+    # The cache is filed under this name, so a change to any file of the engine starts a new one.
+    function.__qualname__ += f"_{_DIGEST}"
+    jit_options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    try:
+        return numba.njit(cache=True, **jit_options)(function)
+    except RuntimeError:  # no folder can be written to
+        return numba.njit(**jit_options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that allocates nothing, so it need not count references to its arrays."""
+    return _compile(function, _nrt=False)
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Like `kernel`, for a function that only kernels call. It compiles faster."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that makes arrays."""
+    return _compile(function, _nrt=True)
+
+
+class _CompilationNotice(event.Listener):
+    """Explains the wait, once. Numba raises this event only when its cache has nothing."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+            self.given = True
+            print(
+                "torchquantum_open: compiling CPU kernels for this installation (up to about 20 s); "
+                "later runs load them from the cache.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _CompilationNotice())

@@ -1,0 +1,221 @@
+"""Sparse operators as short diagonal runs, the layout in which a product is all vector work.
+
+Rows are taken a vector at a time, in chunks. A run is the part of one diagonal that lies in a chunk:
+one unaligned load of the state, times one vector of real weights. Real and imaginary parts have
+separate runs, as most entries have only one. Operators made of Kronecker products repeat their
+weights, so equal vectors are stored once: a run then costs 8 bytes, not 64, and stays in the cache.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchquantum_open.engines.native.jit import kernel, subroutine
+from torchquantum_open.engines.native.lanes import WIDTH, aligned_zeros, load, splat, store
+from torchquantum_open.engines.native.layout import Subspace
+from torchquantum_open.engines.native.pairs import Rows
+
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_HASH_BITS = 14
+
+
+class Stencil(NamedTuple):
+    """One operator for each channel.
+
+    With k = 2·(channel·chunks + chunk), the chunk's real runs are starts[k] to starts[k + 1], and
+    its imaginary runs follow, up to starts[k + 2].
+    """
+
+    chunks: int
+    starts: np.ndarray
+    runs: np.ndarray  # rows of (WIDTH + the column of the first lane, offset into weights)
+    weights: np.ndarray
+
+
+class _Draft(NamedTuple):
+    """One chunk in the making, with a slot for each diagonal that it meets."""
+
+    slots: np.ndarray  # for each source, its slot or −1
+    sources: np.ndarray
+    values: np.ndarray  # (slot, real or imaginary, lane), flattened
+    bits: np.ndarray  # the same memory, for hashing
+
+
+@subroutine
+def _draft_chunk(
+    rows: Rows,
+    values: np.ndarray,
+    mixing: np.ndarray,
+    channel: int,
+    members: np.ndarray,
+    positions: np.ndarray,
+    chunk: int,
+    draft: _Draft,
+) -> int:
+    """Sum the pairs' entries in one chunk's rows by diagonal, and return the number of those."""
+    n, m, starts, columns = rows.n, rows.m, rows.starts, rows.columns
+    used = 0
+    for lane in range(min(WIDTH, len(members) - chunk * WIDTH)):
+        i = members[chunk * WIDTH + lane] // m
+        j = members[chunk * WIDTH + lane] - i * m
+        for pair in range(mixing.shape[1]):
+            share = mixing[channel, pair]
+            if share.real == 0 and share.imag == 0:
+                continue
+            left, right = pair * (n + m) + i, pair * (n + m) + n + j
+            for a in range(starts[left], starts[left + 1]):
+                for b in range(starts[right], starts[right + 1]):
+                    column = positions[columns[a] * m + columns[b]]
+                    if column < 0:
+                        continue
+                    source = WIDTH + column - lane
+                    if draft.slots[source] < 0:
+                        draft.slots[source], draft.sources[used] = used, source
+                        store(draft.values, 2 * WIDTH * used, splat(0.0))
+                        store(draft.values, 2 * WIDTH * used + WIDTH, splat(0.0))
+                        used += 1
+                    entry = share * values[a] * values[b]
+                    at = 2 * WIDTH * draft.slots[source] + lane
+                    draft.values[at] += entry.real
+                    draft.values[at + WIDTH] += entry.imag
+    for slot in range(used):
+        draft.slots[draft.sources[slot]] = -1
+    return used
+
+
+@kernel
+def _fill(
+    rows: Rows,
+    values: np.ndarray,
+    mixing: np.ndarray,
+    members: np.ndarray,
+    positions: np.ndarray,
+    draft: _Draft,
+    seen: np.ndarray,
+    stencil: Stencil,
+    norms: np.ndarray,
+    filled: np.ndarray,
+) -> bool:
+    """Go on from filled[0] chunks and filled[1] weights. False if out of room for filled[2] runs."""
+    starts, runs, weights = stencil.starts, stencil.runs, stencil.weights
+    while filled[0] < len(norms) * stencil.chunks:
+        channel, chunk = filled[0] // stencil.chunks, filled[0] % stencil.chunks
+        used = _draft_chunk(rows, values, mixing, channel, members, positions, chunk, draft)
+        run = np.int64(starts[2 * filled[0]])
+        if run + 2 * used > len(runs) or filled[1] + 2 * used * WIDTH > len(weights):
+            filled[2] = 2 * used
+            return False
+        row_sum = 0.0
+        for part in range(2):
+            for slot in range(used):
+                at = (2 * slot + part) * WIDTH
+                peak, key = 0.0, np.uint64(0)
+                for lane in range(WIDTH):
+                    peak = max(peak, abs(draft.values[at + lane]))
+                    key = (key ^ (key >> np.uint64(29)) ^ draft.bits[at + lane]) * _HASH_MULTIPLIER
+                if peak == 0:
+                    continue
+                row_sum += peak
+                bucket = key >> np.uint64(64 - _HASH_BITS)
+                known = seen[bucket] < filled[1]
+                for lane in range(WIDTH):
+                    known &= weights[seen[bucket] + lane] == draft.values[at + lane]
+                if not known:
+                    seen[bucket] = filled[1]
+                    store(weights, filled[1], load(draft.values, at))
+                    filled[1] += WIDTH
+                runs[run, 0], runs[run, 1] = draft.sources[slot], seen[bucket]
+                run += 1
+            starts[2 * filled[0] + part + 1] = run
+        norms[channel] = max(norms[channel], row_sum)
+        filled[0] += 1
+    return True
+
+
+def assemble(
+    rows: Rows, values: np.ndarray, mixing: np.ndarray, subspace: Subspace
+) -> tuple[Stencil, np.ndarray]:
+    """The operators Σₚ mixing[channel, p] · pair p on the subspace, and a bound on each one's norm.
+
+    It goes straight from the factors to the runs, so a Liouvillian's entries are never all held.
+    """
+    channels, chunks, sources = len(mixing), subspace.plane // WIDTH, subspace.plane + WIDTH
+    lengths = np.diff(rows.starts).reshape(-1, rows.n + rows.m)
+    longest_row = lengths[:, : rows.n].max(axis=1) @ lengths[:, rows.n :].max(axis=1)
+    drafted = np.empty(2 * WIDTH * min(sources, WIDTH * longest_row))
+    draft = _Draft(
+        np.full(sources, -1, np.int32),
+        np.empty(sources, np.int32),
+        drafted,
+        drafted.view(np.uint64),
+    )
+    room = 16 * chunks + 64
+    stencil = Stencil(
+        chunks,
+        np.zeros(2 * channels * chunks + 1, np.uint32),
+        np.empty((room, 2), np.uint32),
+        aligned_zeros(min(room, 4096) * WIDTH),
+    )
+    seen, norms, filled = (
+        np.zeros(1 << _HASH_BITS, np.uint32),
+        np.zeros(channels),
+        np.zeros(3, np.int64),
+    )
+    inputs = (rows, values[rows.entries], mixing, subspace.members, subspace.positions, draft, seen)
+    while not _fill(*inputs, stencil, norms, filled):
+        stencil = _with_more_room(stencil, int(stencil.starts[2 * filled[0]]), *filled[1:])
+    return stencil._replace(runs=stencil.runs[: stencil.starts[-1]]), norms
+
+
+def _with_more_room(stencil: Stencil, runs_used: int, weights_used: int, needed: int) -> Stencil:
+    runs, weights = stencil.runs, stencil.weights
+    if runs_used + needed > len(runs):
+        runs = np.empty((2 * (runs_used + needed), 2), np.uint32)
+        runs[:runs_used] = stencil.runs[:runs_used]
+    if weights_used + needed * WIDTH > len(weights):
+        weights = aligned_zeros(2 * (weights_used + needed * WIDTH))
+        weights[:weights_used] = stencil.weights[:weights_used]
+    if max(len(runs), len(weights)) >= 1 << 32:
+        raise MemoryError(
+            'the generator has too many entries for the native engine; use engine="torch"'
+        )
+    return stencil._replace(runs=runs, weights=weights)
+
+
+@subroutine
+def apply_hermitian(
+    stencil: Stencil, channel: int, vectors: np.ndarray, u: int, v: int, out: int, scale: float
+) -> None:
+    """out = scale · (Re G u + Im G v): the one plane of G y, for a G that keeps y Hermitian."""
+    starts, runs, weights = stencil.starts, stencil.runs, stencil.weights
+    for chunk in range(stencil.chunks):
+        k = np.uint64(2 * (channel * stencil.chunks + chunk))
+        first, middle, last = starts[k], starts[k + np.uint64(1)], starts[k + np.uint64(2)]
+        from_u, from_v = splat(0.0), splat(0.0)
+        for run in range(np.uint64(first), np.uint64(middle)):
+            from_u += load(weights, runs[run, 1]) * load(vectors, u - WIDTH + runs[run, 0])
+        for run in range(np.uint64(middle), np.uint64(last)):
+            from_v += load(weights, runs[run, 1]) * load(vectors, v - WIDTH + runs[run, 0])
+        store(vectors, out + chunk * WIDTH, splat(scale) * (from_u + from_v))
+
+
+@subroutine
+def apply_complex(
+    stencil: Stencil, channel: int, vectors: np.ndarray, u: int, v: int, out: int, scale: float
+) -> None:
+    """Both planes of scale · G (u + iv), from `out` on."""
+    starts, runs, weights = stencil.starts, stencil.runs, stencil.weights
+    for chunk in range(stencil.chunks):
+        k = np.uint64(2 * (channel * stencil.chunks + chunk))
+        first, middle, last = starts[k], starts[k + np.uint64(1)], starts[k + np.uint64(2)]
+        real, imaginary = splat(0.0), splat(0.0)
+        for run in range(np.uint64(first), np.uint64(middle)):
+            weight, source = load(weights, runs[run, 1]), runs[run, 0] - WIDTH
+            real += weight * load(vectors, u + source)
+            imaginary += weight * load(vectors, v + source)
+        for run in range(np.uint64(middle), np.uint64(last)):
+            weight, source = load(weights, runs[run, 1]), runs[run, 0] - WIDTH
+            real -= weight * load(vectors, v + source)
+            imaginary += weight * load(vectors, u + source)
+        store(vectors, out + chunk * WIDTH, splat(scale) * real)
+        store(vectors, out + (stencil.chunks + chunk) * WIDTH, splat(scale) * imaginary)

@@ -1,0 +1,94 @@
+"""Derivatives to the times. Engines take plain times; the equation itself says how Y moves with one.
+
+With δ = t − t.detach(), whose value is 0: Y(t) = Y + δ GY + δ²/2 (G² + Ġ) Y, to second order.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquantum_open.core.tracking import host_array
+from torchquantum_open.engines.system import LinearSystem
+
+
+def retime_outputs(system: LinearSystem, states: Tensor, times: Tensor) -> Tensor:
+    """`states`, of shape (time, *batch, n, m), made to depend on `times`."""
+    return _shifted(system, states, times, direction=1)
+
+
+def retime_start(system: LinearSystem, state: Tensor, time: Tensor) -> Tensor:
+    """What must hold at the plain value of `time` for `state` to hold at `time` itself."""
+    return _shifted(system, state[None], time[None], direction=-1)[0]
+
+
+def _shifted(system: LinearSystem, states: Tensor, times: Tensor, direction: int) -> Tensor:
+    def along_time(values: Tensor) -> Tensor:
+        padding = (1,) * (states.ndim - 2 - values.ndim)
+        return values.reshape(len(values), *padding, *values.shape[1:], 1, 1).to(states.dtype)
+
+    values, slopes = _coefficients(system, host_array(times))
+
+    def generate(y: Tensor, coefficients: Tensor | None, constant: bool) -> Tensor:
+        result = torch.zeros_like(y)
+        for term in system.terms:
+            if coefficients is not None and term.coefficient is not None:
+                result = result + along_time(coefficients[..., term.coefficient]) * term.apply(y)
+            elif constant:
+                result = result + term.apply(y)
+        return result
+
+    times = times.to(states.device)
+    delta = along_time(direction * (times - times.detach()))
+    rate = generate(states, values, constant=True)
+    curvature = generate(rate, values, constant=True) + direction * generate(
+        states, slopes, constant=False
+    )
+    return states + delta * (rate + delta / 2 * curvature) + _Remainder.apply(delta, 2)
+
+
+def _coefficients(
+    system: LinearSystem, times: np.ndarray
+) -> tuple[Tensor, Tensor] | tuple[None, None]:
+    """Values and slopes, of shape (time, *batch, K). At a jump, they are those before it."""
+    table = system.table
+    if table is None:
+        return None, None
+    pieces = (np.searchsorted(table.edges, times) - 1).clip(0)
+    lengths = np.diff(table.edges)[pieces, None]
+    s, orders = (
+        (times - table.edges[pieces])[:, None] / lengths,
+        np.arange(table.polynomials.shape[-1]),
+    )
+    powers = np.stack([s**orders, orders * s ** (orders - 1).clip(0) / lengths])
+    polynomials = table.polynomials[..., torch.from_numpy(pieces), :, :]
+    weights = torch.from_numpy(powers).to(polynomials.device, polynomials.dtype)
+    values, slopes = torch.einsum("...tkj,dtj->dt...k", polynomials, weights)
+    return values, slopes
+
+
+class _Remainder(torch.autograd.Function):
+    """The terms left out: zero, as are its first `orders` derivatives. The next one is refused."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(delta: Tensor, orders: int) -> Tensor:
+        if orders < 0:
+            raise RuntimeError("derivatives to tlist and saveat are available up to second order")
+        return torch.zeros_like(delta)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
+        delta, ctx.orders = inputs
+        ctx.save_for_backward(delta)
+        ctx.save_for_forward(delta)
+
+    @staticmethod
+    def backward(ctx: Any, given: Tensor) -> tuple[Tensor, None]:
+        return _Remainder.jvp(ctx, given, None), None
+
+    @staticmethod
+    def jvp(ctx: Any, given: Tensor, _: None) -> Tensor:
+        return given * _Remainder.apply(*ctx.saved_tensors, ctx.orders - 1)

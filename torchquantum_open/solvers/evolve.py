@@ -1,0 +1,155 @@
+"""From an equation to a result: the steps that all deterministic solvers share."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchquantum_open.core.errors import SolverError
+from torchquantum_open.core.matrix import Dense
+from torchquantum_open.core.matrix.checks import require_room
+from torchquantum_open.core.matrix.entries import is_hermitian
+from torchquantum_open.core.matrix.pattern import index_on
+from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.core.tracking import is_tracked
+from torchquantum_open.engines.contract import Block, IntegrationFailure, Monitor, Settings
+from torchquantum_open.engines.dispatch import integrate, resolve
+from torchquantum_open.engines.retiming import retime_outputs, retime_start
+from torchquantum_open.engines.system import Problem
+from torchquantum_open.solvers.equation import Equation
+from torchquantum_open.solvers.intake import Call
+from torchquantum_open.solvers.observables import Observables, as_states
+from torchquantum_open.solvers.progress import Progress
+from torchquantum_open.solvers.result import Expectations, Result
+from torchquantum_open.solvers.schedule import Times, saved_times
+
+
+def evolve(equation: Equation, e_ops: Any, call: Call) -> Result:
+    """Integrate `equation` over the call's tlist."""
+    started, options = time.perf_counter(), call.options
+    observables = Observables(e_ops, equation, call, from_states=is_tracked(call.tlist.tensor))
+    saved = saved_times(call.tlist, options.saveat, options.store_states, bool(observables.keys))
+    problem = _problem(equation, observables, saved, call)
+    tracked = any(map(is_tracked, problem.tensors()))
+    settings = resolve(options.settings, problem.state.device, tracked)
+    collector, monitor = _Collector(equation, problem, observables, call.tlist, saved), Monitor()
+
+    def result() -> Result:
+        return collector.result(
+            {
+                "solver": call.solver,
+                "engine": settings.engine,
+                "method": settings.method,
+                "steps": monitor.steps,
+                "evaluations": monitor.evaluations,
+                "run time": time.perf_counter() - started,
+            }
+        )
+
+    try:
+        with Progress(call.solver, options.progress_bar) as progress:
+            monitor.report = progress.report
+            for block in _blocks(problem, settings, monitor):
+                collector.take(block)
+    except IntegrationFailure as failure:
+        if not collector.covered:
+            collector.take(_first_block(problem))
+        raise SolverError(failure.time, failure.cause, failure.remedy, result()) from None
+    return result()
+
+
+def _problem(equation: Equation, observables: Observables, saved: Times, call: Call) -> Problem:
+    system, tlist = equation.system(call), call.tlist
+    state = equation.start._matrix.to_dense().values.to(equation.dtype)
+    require_room((len(saved.values), *call.batch_shape, *state.shape[-2:]), state)
+    if equation.stacked:
+        state = state.mT.reshape(*state.shape[:-2], -1, 1)
+    if observables.need_states or is_tracked(tlist.tensor):
+        # These apply operators to the engine's states, so those need every batch axis.
+        state = state.expand(*call.batch_shape, *state.shape[-2:])
+    if is_tracked(tlist.tensor):
+        state = retime_start(system, state, tlist.tensor[0])
+    times = np.union1d(tlist.values, saved.values)
+    keep = np.full(len(times), observables.need_states)
+    keep[times.searchsorted(saved.values)] = keep[-1] = True
+    return Problem(system, state, times, observables.functionals, keep)
+
+
+def _blocks(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:
+    if len(problem.times) == 1:
+        return iter([_first_block(problem)])
+    return integrate(problem, settings, monitor)
+
+
+def _first_block(problem: Problem) -> Block:
+    """The report for the starting time, which needs no engine."""
+    state = problem.state.expand(*problem.batch_shape, *problem.state.shape[-2:])
+    readings = problem.functionals.apply(state.flatten(-2).unsqueeze(-1))
+    return Block(readings, state.unsqueeze(-3)[..., : int(problem.keep[0]), :, :])
+
+
+class _Collector:
+    """Takes from each block what the result needs, so that the block can be freed."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        problem: Problem,
+        observables: Observables,
+        tlist: Times,
+        saved: Times,
+    ) -> None:
+        self.equation, self.problem, self.observables = equation, problem, observables
+        self.tlist, self.saved = tlist, saved
+        self.covered = self.measured = 0
+        self.values: list[list[Tensor]] = []
+        self.states: list[Qobj] = []
+        self.final_state: Qobj | None = None
+
+    def take(self, block: Block) -> None:
+        covering = slice(self.covered, self.covered + block.readings.shape[-1])
+        times, self.covered = self.problem.times[covering], covering.stop
+        if not len(times):
+            return
+        kept_times, device = times[self.problem.keep[covering]], block.states.device
+
+        def states_at(wanted: Times) -> Tensor:
+            places = index_on(kept_times.searchsorted(wanted.values), device)
+            states = block.states.movedim(-3, 0).index_select(0, places)
+            if is_tracked(wanted.tensor):
+                return retime_outputs(self.problem.system, states, wanted.tensor)
+            return states
+
+        outputs = self.tlist.part(self.tlist.between(times[0], times[-1]))
+        self.measured += len(outputs.values)
+        if len(outputs.values) and self.observables.keys:
+            readings = block.readings
+            if not len(times) == len(outputs.values) or not (times == outputs.values).all():
+                readings = readings.index_select(
+                    -1, index_on(times.searchsorted(outputs.values), device)
+                )
+            states = states_at(outputs) if self.observables.need_states else None
+            self.values.append(self.observables.measure(readings, states, outputs))
+        saved = self.saved.part(self.saved.between(times[0], times[-1]))
+        if len(saved.values):
+            self.states += as_states(self.equation, states_at(saved))
+        if self.covered == len(self.problem.times):
+            (self.final_state,) = as_states(
+                self.equation, states_at(self.tlist.part(slice(-1, None)))
+            )
+
+    def result(self, stats: dict[str, Any]) -> Result:
+        state, block = self.problem.state, self.problem.system.hermitian_block
+        hermitian = block is not None and is_hermitian(Dense(state.reshape(-1, block, block)))
+        return Result(
+            times=self.tlist.tensor[: self.measured].to(state.device),
+            expect=Expectations(
+                self.observables.finish(self.values, hermitian), self.observables.keys
+            ),
+            states=self.states,
+            state_times=self.saved.tensor[: len(self.states)].to(state.device),
+            final_state=self.final_state,
+            stats=stats,
+        )

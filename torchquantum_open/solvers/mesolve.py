@@ -1,0 +1,119 @@
+"""The Lindblad master equation."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, Unpack
+
+from torchquantum_open.core.coefficients import Coefficient
+from torchquantum_open.core.dims import SCALAR, Dims
+from torchquantum_open.core.matrix import identity, kron, matmul
+from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.solvers.equation import Equation, Part
+from torchquantum_open.solvers.evolve import evolve
+from torchquantum_open.solvers.intake import Call, Operator, require_dims
+from torchquantum_open.solvers.options import Keywords
+from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.sesolve import schrodinger_equation
+
+__all__ = ["mesolve"]
+
+
+def mesolve(
+    H: Any,
+    rho0: Any,
+    tlist: Any,
+    c_ops: Any = None,
+    *,
+    e_ops: Any = None,
+    **keywords: Unpack[Keywords],
+) -> Result:
+    """Solve dρ/dt = −i[H, ρ] + Σₖ (Cₖ ρ Cₖ† − ½ Cₖ†Cₖ ρ − ½ ρ Cₖ†Cₖ), with ħ = 1.
+
+    Args:
+        H: the Hamiltonian, or a Liouvillian, in any form that `sesolve` takes.
+        rho0: the ket or operator at `tlist[0]`; it need not be Hermitian or normalised. An
+            operator-ket or a superoperator evolves as one. A ket stays a ket, as in QuTiP, if there
+            is only a Hamiltonian.
+        tlist: the times of the expectation values, in order.
+        c_ops: the collapse operators Cₖ, each in any form that H may have. A superoperator among
+            them is added to the right-hand side as it is.
+        e_ops: operators, or functions `(t, state)`, in a list or a dict.
+        **keywords: as for `sesolve`.
+
+    Raises:
+        SolverError: if the integration fails. It holds the results so far.
+    """
+    call = Call("mesolve", tlist, keywords)
+    hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
+    start = call.qobj(rho0, "rho0")
+    if start.type == "ket" and not collapses and not hamiltonian.issuper:
+        return evolve(schrodinger_equation(hamiltonian, start, "rho0"), e_ops, call)
+    return evolve(lindblad_equation(hamiltonian, collapses, start, "rho0"), e_ops, call)
+
+
+def _commutator(H: Operator) -> Iterator[Part]:
+    """−i[H, ρ]"""
+    for h, f in H.parts:
+        yield Part(h.scale(-1j), None, f)
+        yield Part(None, h.scale(1j), f)
+
+
+def _dissipator(C: Operator) -> Iterator[Part]:
+    """C ρ C† − ½{C†C, ρ}. With C = Σ f(t) A, every pair of its terms contributes."""
+    for (a, f), (b, g) in product(C.parts, repeat=2):
+        b_dag, rate = b.dag(), _times_conjugate(f, g)
+        loss = matmul(b_dag, a).scale(-0.5)
+        yield Part(a, b_dag, rate)
+        yield Part(loss, None, rate)
+        yield Part(None, loss, rate)
+
+
+def lindblad_equation(H: Operator, c_ops: list[Operator], start: Qobj, name: str) -> Equation:
+    """`name` is that of the argument `start`."""
+    space = Dims(*H.dims.rows) if H.issuper else H.dims
+    for C in c_ops:
+        require_dims(
+            C.name, C.dims, Dims(tuple(space), tuple(space)) if C.issuper else space, H.name
+        )
+    start = _checked_start(start, space, name, H.name)
+
+    superoperators = [operator for operator in (H, *c_ops) if operator.issuper]
+    parts = [] if H.issuper else list(_commutator(H))
+    parts += [part for C in c_ops if not C.issuper for part in _dissipator(C)]
+    if superoperators or not start.isoper:
+        parts = [_on_stacked_columns(part, space) for part in parts]
+        parts += [Part(matrix, None, f) for L in superoperators for matrix, f in L.parts]
+    given = superoperators if H.issuper else [H, *superoperators]
+    return Equation(
+        parts,
+        start,
+        stacked=bool(superoperators) and start.isoper,
+        hermitian_if=given if space.rows == space.cols and not start.issuper else None,
+    )
+
+
+def _checked_start(start: Qobj, space: Dims, name: str, source: str) -> Qobj:
+    if start.type in ("bra", "operator-bra"):
+        raise TypeError(f"{name} must be a ket or an operator, got type {start.type!r}; use .dag()")
+    if start.type == "ket":
+        require_dims(name, start._dims, Dims(space.rows, SCALAR), source)
+        return start.proj()
+    expected = space if start.isoper else Dims(tuple(space), start._dims.cols)
+    require_dims(name, start._dims, expected, source)
+    return start
+
+
+def _on_stacked_columns(part: Part, space: Dims) -> Part:
+    """vec(A ρ B) = (Bᵀ ⊗ A) vec(ρ)"""
+    present = part.left or part.right
+    assert present is not None
+    n, m = space.shape
+    left = part.left or identity(n, present.dtype, present.device)
+    right = part.right or identity(m, present.dtype, present.device)
+    return Part(kron(right.transpose(), left), None, part.coefficient)
+
+
+def _times_conjugate(f: Coefficient | None, g: Coefficient | None) -> Coefficient | None:
+    if g is None:
+        return f
+    return g.conj() if f is None else f * g.conj()

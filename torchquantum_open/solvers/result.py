@@ -1,0 +1,76 @@
+"""What a solver returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.core.tracking import host_array
+
+__all__ = ["Result"]
+
+
+class Expectations(list):
+    """Expectation values by position, and also by name where `e_ops` was a dict."""
+
+    def __init__(self, values: Sequence[Any], keys: Sequence[Any]) -> None:
+        super().__init__(values)
+        self._keys = list(keys)
+
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, str):
+            return super().__getitem__(index)
+        if index not in self._keys:
+            raise KeyError(f"e_ops has no {index!r}; its keys are {self._keys}")
+        return super().__getitem__(self._keys.index(index))
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of a time evolution. All tensors carry their autograd history.
+
+    Attributes:
+        times: `tlist`, as float64.
+        expect: for each of `e_ops`, a tensor of shape (*batch, len(times)).
+        states: the states at `state_times`.
+        state_times: `saveat` if given; else all of `tlist` or, with `e_ops`, only its end.
+        final_state: the state at the last time.
+        stats: the solver, engine and method that ran, their steps and evaluations, and the run time.
+    """
+
+    times: Tensor
+    expect: Expectations
+    states: list[Qobj]
+    state_times: Tensor
+    final_state: Qobj | None
+    stats: dict[str, Any]
+
+    @property
+    def e_data(self) -> dict[Any, Tensor]:
+        """`expect` as a dict, under the keys of `e_ops` or their positions."""
+        return dict(zip(self.expect._keys, self.expect, strict=True))
+
+    def numpy(self) -> "Result":
+        """A copy with NumPy arrays for its times and expectation values, and detached states."""
+
+        def array(tensor: Tensor) -> Any:
+            return host_array(tensor).copy()
+
+        return Result(
+            times=array(self.times),
+            expect=Expectations([array(values) for values in self.expect], self.expect._keys),
+            states=[state.detach().cpu() for state in self.states],
+            state_times=array(self.state_times),
+            final_state=self.final_state and self.final_state.detach().cpu(),
+            stats=dict(self.stats),
+        )
+
+    def __repr__(self) -> str:
+        stats = self.stats
+        return (
+            f"Result of {stats['solver']}: {len(self.times)} times, {len(self.expect)} e_ops, "
+            f"{len(self.states)} states ({stats['engine']} engine, {stats['method']}, "
+            f"{stats['steps']} steps, {stats['run time']:.3g} s)"
+        )
