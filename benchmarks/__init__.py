@@ -1,0 +1,1 @@
+"""Timings of this library beside QuTiP and dynamiqs. Run them with `make bench`."""

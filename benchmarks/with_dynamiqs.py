@@ -1,0 +1,103 @@
+"""The problems as dynamiqs solves them: compiled ahead, in double precision and diagonal layout."""
+
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from operator import add
+from types import SimpleNamespace
+from typing import Any
+
+import dynamiqs as dq
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from benchmarks.models import CONSTRUCTORS, Model, Problem
+from benchmarks.timing import ATOL, RTOL, Call, Setting
+
+METHODS = (dq.method.Tsit5, dq.method.Dopri5, dq.method.Dopri8)
+# Forward mode costs one tangent for each parameter, so it competes only when they are few.
+MOST_FORWARD_PARAMETERS = 10
+
+
+def library(device: str) -> SimpleNamespace:
+    kind, _, index = device.partition(":")
+    dq.set_device("gpu" if kind == "cuda" else kind, int(index or 0))
+    dq.set_precision("double")
+    dq.set_layout("dia")
+    constructors = {name: getattr(dq, "eye" if name == "qeye" else name) for name in CONSTRUCTORS}
+    return SimpleNamespace(**constructors, tensor=dq.tensor, cos=jnp.cos, spline=_spline)
+
+
+def mesolve(problem: Problem, device: str) -> list[Setting]:
+    model = problem.build(library(device))
+    return [
+        _compiled(method.__name__, problem, partial(_expect, model, method, None))
+        for method in METHODS
+    ]
+
+
+def gradient(problem: Problem, device: str) -> list[Setting]:
+    q = library(device)
+
+    def answer(method: type, forward: bool, times: jax.Array, parameters: jax.Array) -> jax.Array:
+        def last_value(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+            mode = dq.gradient.Forward() if forward else dq.gradient.BackwardCheckpointed()
+            value = _expect(problem.build(q, parameters), method, mode, times)[-1]
+            return value, value
+
+        slopes, value = (jax.jacfwd if forward else jax.grad)(last_value, has_aux=True)(parameters)
+        return jnp.append(value, slopes)
+
+    modes = {"reverse": False}
+    if len(problem.parameters) <= MOST_FORWARD_PARAMETERS:
+        modes["forward"] = True
+    return [
+        _compiled(f"{method.__name__} {label}", problem, partial(answer, method, forward))
+        for method in METHODS
+        for label, forward in modes.items()
+    ]
+
+
+def _compiled(label: str, problem: Problem, function: Callable[..., jax.Array]) -> Setting:
+    """The setting that calls `function(times)`, or `function(times, parameters)`."""
+    parameters = [] if problem.parameters is None else [jnp.asarray(problem.parameters)]
+
+    @cache
+    def executable(outputs: int) -> Callable[..., jax.Array]:
+        return jax.jit(function).lower(jnp.zeros(outputs), *parameters).compile()
+
+    def prepare(fraction: float) -> Call:
+        times = jnp.asarray(problem.times(fraction))
+        solve = executable(len(times))
+        return lambda: np.asarray(solve(times, *parameters).block_until_ready())
+
+    return Setting(f"dynamiqs {label}", prepare)
+
+
+def _expect(model: Model, method: type, mode: Any, times: jax.Array) -> jax.Array:
+    constant = [] if model.H is None else [model.H]
+    result = dq.mesolve(
+        reduce(add, constant + [dq.modulated(f, operator) for operator, f in model.drives]),
+        model.c_ops,
+        model.psi0,
+        times,
+        exp_ops=[model.observable],
+        method=method(rtol=RTOL, atol=ATOL),
+        gradient=mode,
+        save_states=False,
+        progress_meter=False,
+    )
+    return result.expects[0].real
+
+
+def _spline(times: np.ndarray, values: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """SciPy's cubic spline on even `times`. It is linear in `values`, hence differentiable."""
+    pieces = jnp.asarray(CubicSpline(times, np.eye(len(times))).c) @ values
+    step = times[1] - times[0]
+
+    def curve(t: jax.Array) -> jax.Array:
+        piece = jnp.clip((t - times[0]) // step, 0, len(times) - 2).astype(int)
+        return jnp.polyval(pieces[:, piece], t - times[0] - piece * step)
+
+    return curve
