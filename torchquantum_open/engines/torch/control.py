@@ -69,7 +69,7 @@ class StepControl:
         self.settings, self.monitor, self.dtype = settings, monitor, problem.state.dtype
         precision = torch.finfo(self.dtype)
         rtol = max(settings.rtol * self.method.tightening, 4 * precision.eps)
-        self.tolerance = Tolerance(rtol, settings.atol * self.method.tightening, precision)
+        self.tolerance = Tolerance(rtol, settings.atol, precision)
         self.unit = peak(problem.state.abs())
         self._problem = problem
         self._starts_finite = bool(self.unit.isfinite().all())

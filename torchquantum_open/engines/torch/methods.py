@@ -12,7 +12,7 @@ class Method:
     """A pair whose last stage is evaluated at the end of the step.
 
     Attributes:
-        tightening: the share of the tolerance that one step may use, since errors add up.
+        tightening: the share of rtol that one step may use, since errors add up.
         interpolates: whether values inside a step are as accurate as those at its ends.
         error_constant: C in the error C·φ^order per radian, for steps that each turn φ radians.
     """
@@ -31,8 +31,8 @@ class Method:
 BY_NAME = {
     method.name: method
     for method in (
-        Method("dopri8", order=8, tightening=0.1, interpolates=False, error_constant=2e-7),
-        Method("dopri5", order=5, tightening=0.03, interpolates=True, error_constant=1e-3),
+        Method("dopri5", order=5, tightening=0.1, interpolates=True, error_constant=1e-4),
+        Method("dopri8", order=8, tightening=0.3, interpolates=False, error_constant=5e-8),
     )
 }
 METHODS = tuple(BY_NAME)
