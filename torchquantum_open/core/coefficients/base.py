@@ -64,7 +64,7 @@ class Coefficient(Module):
     def bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> "Coefficient":
-        """This coefficient, sharing its parameters, with `args` and `params` overriding earlier ones.
+        """This coefficient, with the same parameters; `args` and `params` override earlier ones.
 
         `tlist` gives the times of an array of samples that has none yet.
         """

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.coefficients.lanes import Lanes
-from torchquantum_open.core.coefficients.numbers import tensor_on, to_tensor, widen
-from torchquantum_open.core.tracking import host_array, is_tracked
+from torchquantum_open.core.coefficients.numbers import is_varied, tensor_on, to_tensor, widen
+from torchquantum_open.core.tracking import host_array
 
 # From float64 times of shape (n,) to values of shape (*batch, n), in the precision computed.
 Evaluate = Callable[[Tensor], Tensor]
@@ -75,7 +75,7 @@ def _quiet() -> Iterator[None]:
     """Silence what comes of our choice of `t`. Values that are not finite are reported later."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "__array", DeprecationWarning)
-        warnings.filterwarnings("ignore", "Converting a tensor|There is a performance|torch.search")
+        warnings.filterwarnings("ignore", "Converting a tensor|There is a performance drop")
         yield
 
 
@@ -83,19 +83,19 @@ def function_caller(function: Callable[[Any], Any], name: str) -> Caller:
     """For `function` of one time: a float if it takes one, else a tensor with no axes."""
 
     def one_by_one(times: Tensor) -> Tensor:
-        if not is_tracked(times):
-            with suppress(TypeError, AttributeError):
-                return gather(call_each(function, times.tolist(), name), name, times.device)
+        if not is_varied(times):
+            floats = host_array(times).tolist()
+            # Torch refuses a float in many ways. A real fault recurs with a tensor.
+            with suppress(Exception):
+                return gather(call_each(function, floats, name), name, times.device)
         return gather(call_each(function, times.clone(), name), name, times.device)
 
     def in_lanes(times: Tensor) -> Tensor:
-        result = function(Lanes(times if is_tracked(times) else host_array(times)))
+        result = function(Lanes(times if is_varied(times) else host_array(times)))
         if not isinstance(result, Lanes):
-            value = to_tensor(result, name, times.device)
-            return value[..., None].expand(*value.shape, len(times))
-        if isinstance(result.values, Tensor):
-            return result.values
-        return tensor_on(result.values, times.device)
+            raise TypeError("the function may not have looked at each time")
+        values = result.values
+        return values if isinstance(values, Tensor) else tensor_on(values, times.device)
 
     def mapped(times: Tensor) -> Tensor:
         return torch.vmap(function)(times.clone()).movedim(0, -1)

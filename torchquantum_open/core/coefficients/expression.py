@@ -80,7 +80,7 @@ class Expression(Sampled):
         self._name, self._text = name, text
         self._variables = _names(self._parse())
         self._args = {k: v for k, v in (args or {}).items() if k in self._variables - {"t"}}
-        self._register("arg", self._args)
+        self._register(arg=self._args)
 
     def extra_repr(self) -> str:
         return repr(self._text)
@@ -90,10 +90,10 @@ class Expression(Sampled):
     ) -> Coefficient:
         if not (args := checked_args(args)):
             return self
-        return Expression(self._text, self._name, {**self._args, **args})
+        return Expression(self._text, self._name, {**self._current(self._args), **args})
 
     def _identity(self) -> Hashable:
-        return self._text, identify(self._args)
+        return self._text, identify(self._args), identify(self._parameters)
 
     def _parse(self) -> Tree:
         if len(self._text) > MAX_LENGTH:
@@ -123,7 +123,7 @@ class Expression(Sampled):
             )
 
         def evaluate(times: Tensor) -> Tensor:
-            given = {"pi": math.pi, **self._args}
+            given = {"pi": math.pi, **self._current(self._args)}
             values = {key: self._argument(key, v, times.device) for key, v in given.items()}
             check_batches([value.shape for value in values.values()])
             try:

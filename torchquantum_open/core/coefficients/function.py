@@ -1,10 +1,13 @@
 """Coefficients given by Python functions and by networks."""
 
+import copy
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,8 +19,10 @@ from torchquantum_open.core.coefficients.calling import (
     function_caller,
     gather,
 )
+from torchquantum_open.core.coefficients.numbers import CPU, tensor_on
 from torchquantum_open.core.coefficients.pieces import Window
 from torchquantum_open.core.coefficients.probe import Probe, sample_checked
+from torchquantum_open.core.tracking import host_array
 
 _Parameter = inspect.Parameter
 
@@ -35,10 +40,23 @@ class Sampled(Coefficient):
         """Made anew for each use, so that nothing is remembered between solves."""
         raise NotImplementedError
 
-    def _register(self, name: str, value: Any) -> None:
-        """Show the parameters and modules within `value` in `.parameters()`."""
-        for label, item in _trainables(name, value, set()):
-            setattr(self, label.replace(".", "_"), item)
+    def _register(self, **values: Any) -> None:
+        """Show the parameters and modules within `values` in `.parameters()`."""
+        self._found = {
+            label.replace(".", "_"): item
+            for name, value in values.items()
+            for label, item in _tensors_and_modules(name, value, set())
+        }
+        for label, item in self._found.items():
+            if isinstance(item, nn.Parameter | nn.Module):
+                setattr(self, label, item)
+
+    def _current(self, value: Any) -> Any:
+        """`value` with any parameter that has been replaced since, as `functional_call` does."""
+        now = {id(item): item for item in self._found.values()}
+        pairs = ((self._found[label], item) for label, item in self._parameters.items())
+        replaced = {id(old): new for old, new in pairs if old is not new}
+        return copy.deepcopy(value, now | replaced) if replaced else value
 
 
 class Function(Sampled):
@@ -58,27 +76,27 @@ class Function(Sampled):
         params = params if self._style == "params" else None
         # In a tuple, which nn.Module leaves alone whatever it holds.
         self._call = function, args, params
-        for label, value in zip(("function", "arg", "param"), self._call, strict=True):
-            self._register(label, value)
+        self._register(function=function, arg=args, param=params)
 
     def bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> Coefficient:
         if not checked_args(args) and params is None:
             return self
-        function, old_args, old_params = self._call
+        function, old_args, old_params = self._current(self._call)
         params = old_params if params is None else params
         return Function(function, self._name, {**old_args, **(args or {})}, params)
 
     def _identity(self) -> Hashable:
         function, args, params = self._call
-        return id(function), identify(args), id(params)
+        return id(function), identify(args), id(params), identify(self._parameters)
 
     def _evaluator(self) -> Evaluate:
-        function, args, params = self._call
+        function, args, params = self._current(self._call)
         if missing := [name for name in self._required if name not in args]:
             raise ValueError(
-                f"{self._name} needs a value for {missing[0]!r}; pass args={{{missing[0]!r}: ...}}, "
+                f"{self._name} needs a value for {missing[0]!r}; "
+                f"pass args={{{missing[0]!r}: ...}}, "
                 "or write it as f(t, args) to get the whole dict, or as f(p, t) to get params"
             )
         if self._style == "args":
@@ -98,10 +116,22 @@ class Network(Sampled):
     def _identity(self) -> Hashable:
         return id(self.module)
 
-    def _evaluator(self) -> Evaluate:
+    def _dtype(self) -> torch.dtype:
         tensors = [*self.module.parameters(), *self.module.buffers()]
         dtypes = (t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex())
-        dtype = next(dtypes, torch.float64)
+        return next(dtypes, torch.float64)
+
+    def _survey(self, window: Window) -> Survey:
+        # Rounding to the module's precision must not carry a time out of the window.
+        start, stop = window.start, window.stop
+        ends = host_array(tensor_on(np.array([start, stop]), CPU).to(self._dtype()).double())
+        eps, evaluate = torch.finfo(self._dtype()).eps, self._evaluator()
+        low = start + eps * abs(start) * (ends[0] < start)
+        high = stop - eps * abs(stop) * (ends[1] > stop)
+        return Probe(lambda times: evaluate(times.clamp(low, high)), self._name, window).survey()
+
+    def _evaluator(self) -> Evaluate:
+        dtype = self._dtype()
 
         def call(column: Tensor) -> Tensor:
             values = self.module(column.to(dtype, copy=True))
@@ -130,6 +160,8 @@ def _read_signature(
     function: Callable[..., Any], name: str
 ) -> tuple[str, set[str] | None, list[str]]:
     """How `function` is called, the names it takes from args (None for all), and those it needs."""
+    if isinstance(function, np.ufunc):
+        return "keywords", set(), []
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -142,15 +174,13 @@ def _read_signature(
         return "args", None, []
     style, rest = ("params", parameters[2:]) if second == ["t"] else ("keywords", parameters[1:])
     named = [p for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    if not inspect.isroutine(function) and type(function).__name__ == "ufunc":
-        named = []
     takes_all = any(p.kind is p.VAR_KEYWORD for p in rest)
     required = [p.name for p in named if p.default is p.empty]
     return style, None if takes_all else {p.name for p in named}, required
 
 
-def _trainables(label: str, value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
-    """Parameters and modules in containers, partial functions and bound methods.
+def _tensors_and_modules(label: str, value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
+    """Tensors and modules in containers, partial functions and bound methods.
 
     Not in closures: `deepcopy` does not copy those, so a copy would list parameters it never uses.
     """
@@ -158,7 +188,7 @@ def _trainables(label: str, value: Any, seen: set[int]) -> Iterator[tuple[str, A
         return
     seen.add(id(value))
     children: Any = ()
-    if isinstance(value, nn.Parameter | nn.Module):
+    if isinstance(value, Tensor | nn.Module):
         yield label, value
     elif isinstance(value, Mapping):
         children = value.items()
@@ -168,7 +198,7 @@ def _trainables(label: str, value: Any, seen: set[int]) -> Iterator[tuple[str, A
         children = [("function", value.func), *enumerate(value.args), *value.keywords.items()]
     elif inspect.ismethod(value):
         children = [("owner", value.__self__)]
-    elif hasattr(value, "__dataclass_fields__") or type(value).__name__ == "SimpleNamespace":
+    elif hasattr(value, "__dataclass_fields__") or isinstance(value, SimpleNamespace):
         children = getattr(value, "__dict__", {}).items()
     for key, child in children:
-        yield from _trainables(f"{label}_{key}", child, seen)
+        yield from _tensors_and_modules(f"{label}_{key}", child, seen)

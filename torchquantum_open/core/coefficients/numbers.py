@@ -1,11 +1,14 @@
 """Numbers of any kind as double-precision tensors, and a fence against second derivatives."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
+from torch.autograd import forward_ad
 
 CPU = torch.device("cpu")
 
@@ -15,13 +18,16 @@ def widen(tensor: Tensor) -> Tensor:
 
 
 def tensor_on(array: np.ndarray, device: torch.device) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(array).reshape(array.shape)).to(device)
+    tensor = torch.from_numpy(np.asarray(array, order="C"))
+    return tensor if device == CPU else tensor.to(device)
 
 
 def to_tensor(value: Any, name: str, device: torch.device = CPU) -> Tensor:
     """A tensor as it is; numbers, or nested lists of numbers and tensors, in double precision."""
     if isinstance(value, Tensor):
         return value
+    if hasattr(value, "dims"):
+        raise TypeError(f"{name} must be a number or an array of numbers, got a quantum object")
     if _holds_tensor(value):
         device = next((v.device for v in value if isinstance(v, Tensor)), device)
         items = [widen(to_tensor(item, name, device)) for item in value]
@@ -43,6 +49,27 @@ def _holds_tensor(value: Any) -> bool:
     if not isinstance(value, list | tuple):
         return False
     return any(isinstance(item, Tensor) or _holds_tensor(item) for item in value)
+
+
+def is_varied(tensor: Tensor) -> bool:
+    """Whether a derivative is being taken through `tensor`.
+
+    Unlike `is_tracked`, this is false under `no_grad`, and for a constant that `torch.func` wraps.
+    """
+    with ExitStack() as popped:
+        while True:
+            # A tangent shows only to its own transform, which must then be the innermost.
+            level = _functorch.maybe_get_level(tensor)
+            while (top := _functorch.peek_interpreter_stack()) is not None and top.level() > level:
+                popped.enter_context(temporarily_pop_interpreter_stack())
+            if not _functorch.is_batchedtensor(tensor):
+                if tensor.requires_grad and torch.is_grad_enabled():
+                    return True
+                if forward_ad.unpack_dual(tensor).tangent is not None:
+                    return True
+            if not _functorch.is_functorch_wrapped_tensor(tensor):
+                return False
+            tensor = _functorch.get_unwrapped(tensor)
 
 
 def first_order_only(tensor: Tensor, reason: str) -> Tensor:

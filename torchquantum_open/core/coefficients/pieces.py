@@ -97,7 +97,10 @@ def substitute(polynomials: Tensor, offset: Tensor, scale: Tensor) -> Tensor:
 
 
 def common_edges(several: Sequence[Pieces]) -> np.ndarray:
-    return np.unique(np.concatenate([pieces.edges for pieces in several]))
+    edges = [pieces.edges for pieces in several]
+    if all(np.array_equal(edges[0], other) for other in edges[1:]):
+        return edges[0]
+    return np.unique(np.concatenate(edges))
 
 
 def multiply(factors: Sequence[Pieces]) -> Pieces:

@@ -10,13 +10,14 @@ from torch import Tensor, nn
 from torchquantum_open.core.coefficients.base import Arguments, Coefficient, Survey
 from torchquantum_open.core.coefficients.numbers import (
     first_order_only,
+    is_varied,
     tensor_on,
     to_tensor,
     widen,
 )
 from torchquantum_open.core.coefficients.pieces import Pieces, Window, substitute
 from torchquantum_open.core.coefficients.spline import spline_polynomials
-from torchquantum_open.core.tracking import host_array, is_tracked
+from torchquantum_open.core.tracking import host_array
 
 
 class _Knotted(Coefficient):
@@ -77,13 +78,13 @@ class CubicSpline(_Knotted):
         knots, values = self._read(window.device)
         edges = host_array(knots).copy()
         inside = (window.start < edges) & (edges < window.stop)
-        if is_tracked(knots) and (inside[0] or inside[-1]):
+        if is_varied(knots) and (inside[0] or inside[-1]):
             knots = first_order_only(knots, f"a trainable end of {self._name} moves a kink")
         polynomials = spline_polynomials(knots, values)
         sharp = np.zeros(len(edges), bool)
         sharp[[0, -1]] = True
         pieces = Pieces(edges, polynomials, sharp).between(window.start, window.stop, hold=True)
-        if is_tracked(knots):
+        if is_varied(knots):
             pieces = _follow_knots(pieces, knots, polynomials)
         return Survey.of(pieces)
 
@@ -123,7 +124,7 @@ class PiecewiseConstant(_Knotted):
         knots, values = self._read(window.device)
         edges = host_array(knots).copy()
         shifts = None
-        if is_tracked(knots):
+        if is_varied(knots):
             reason = f"trainable edges of {self._name} move its jumps"
             shifts = first_order_only(knots, reason) - tensor_on(edges, knots.device)
         pieces = Pieces(edges, values[..., None], np.ones(len(edges), bool), shifts)
@@ -211,7 +212,8 @@ def _check_knots(knots: np.ndarray, name: str) -> None:
     if (backwards := np.flatnonzero(knots[1:] <= knots[:-1])).size:
         at = backwards[0]
         raise ValueError(
-            f"{name} must be strictly increasing, got {knots[at]} then {knots[at + 1]} at index {at}"
+            f"{name} must be strictly increasing, "
+            f"got {knots[at]} then {knots[at + 1]} at index {at}"
         )
 
 

@@ -1,5 +1,6 @@
 """From a function to polynomial pieces that carry its gradients."""
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +10,12 @@ from torch import Tensor
 from torchquantum_open.core.coefficients import legendre
 from torchquantum_open.core.coefficients.base import Survey
 from torchquantum_open.core.coefficients.calling import Evaluate
-from torchquantum_open.core.coefficients.numbers import first_order_only, tensor_on, widen
+from torchquantum_open.core.coefficients.numbers import (
+    first_order_only,
+    is_varied,
+    tensor_on,
+    widen,
+)
 from torchquantum_open.core.coefficients.pieces import Pieces, Window
 from torchquantum_open.core.coefficients.sampler import Partition, Sampler
 from torchquantum_open.core.coefficients.watch import Watch
@@ -25,7 +31,8 @@ class Probe:
         self._watch = _warm_watch(evaluate, tensor_on(middle, window.device), name)
         # Both are settled by the first call, which covers the whole window.
         self._batch: tuple[int, ...] = ()
-        self._derivatives: int | None = None
+        self._derivatives: list[tuple[list[Tensor], int]] | None = None
+        self._varied = self._by_difference = False
         self._sampler = Sampler(self._channels, name, window)
         self._members = int(np.prod(self._batch))
 
@@ -37,22 +44,39 @@ class Probe:
 
     def _channels(self, times: np.ndarray) -> np.ndarray:
         """Shape (channels, n)."""
-        watch = self._watch
-        with watch.isolated():
-            with watch:
-                values = widen(self._evaluate(tensor_on(times, self._window.device)))
-            if self._derivatives is None:
+        with self._watch.isolated():
+            values = self._watched(times)
+            # Scripted code uses tensors out of the watch's sight, but they show in its result.
+            self._varied = self._varied or bool(self._watch.leaves) or is_varied(values)
+            if first := self._derivatives is None:
                 self._batch = tuple(values.shape[:-1])
-                self._derivatives = (3 if watch.has_zeros() else 1) if watch.leaves else 0
+                self._derivatives = self._watch.choose_derivatives(values)
             values = self._full(values)
             rows = host_array(values).reshape(-1, len(times))
             check_finite(rows, times, self._name)
             if not self._derivatives:
                 return rows
-            slopes = host_array(torch.stack(watch.derivatives(values, self._derivatives == 3)))
+            slopes = self._slopes(times, values, first)
         # A derivative that is not finite will show in the gradient; here it only guides the mesh.
-        slopes = np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
-        return np.concatenate([rows, slopes.reshape(-1, len(times))])
+        guides = np.nan_to_num(host_array(slopes), nan=0, posinf=0, neginf=0)
+        return np.concatenate([rows, guides.reshape(-1, len(times))])
+
+    def _slopes(self, times: np.ndarray, values: Tensor, first: bool) -> Tensor:
+        if not self._by_difference:
+            try:
+                return torch.stack(self._watch.derivatives(values, self._derivatives or []))
+            except RuntimeError:
+                # A few operations have a backward pass that cannot itself be differentiated.
+                if not first:
+                    raise
+                self._by_difference = True
+        with self._watch.nudged(1):
+            return self._watched(times) - values
+
+    def _watched(self, times: np.ndarray) -> Tensor:
+        tensor = tensor_on(times, self._window.device)
+        with self._watch:
+            return widen(self._evaluate(tensor))
 
     def _full(self, values: Tensor) -> Tensor:
         if values.device != self._window.device:
@@ -68,19 +92,27 @@ class Probe:
         return values.expand(*self._batch, values.shape[-1])
 
     def _pieces(self, strength: float) -> Pieces:
-        tolerance = self._window.tolerance
+        window, members = self._window, self._members
+        allowed = window.tolerance / strength if strength > 0 else math.inf
         # Relative accuracy serves a weak operator, whose gradient needs the coefficient in full.
-        budgets = tolerance * self._sampler.areas
-        if strength > 0:
-            budgets[: self._members] = budgets[: self._members].clip(max=tolerance / strength)
-        partition = self._sampler.resolve(budgets)
-        polynomials = self._tracked(partition) if self._watch.leaves else self._plain(partition)
+        budgets = window.tolerance * self._sampler.areas
+        budgets[:members] = budgets[:members].clip(max=allowed)
+        # What cancels, such as the derivative of a·g(t)/a, is all rounding, but tiny.
+        harmless = 1e-5 * np.resize(self._sampler.peaks[:members], len(budgets))
+        harmless[:members] = allowed / (window.stop - window.start)
+        partition = self._sampler.resolve(budgets, harmless)
+        if (poles := partition.poles[:members].any(0)).any():
+            raise ValueError(
+                f"{self._name} must be finite, but grows without bound near "
+                f"t = {partition.edges[:-1][poles][0]:.12g}; keep that time out of the interval"
+            )
+        polynomials = self._tracked(partition) if self._varied else self._plain(partition)
         return Pieces(partition.edges, polynomials, partition.sharp)
 
     def _plain(self, partition: Partition) -> Tensor:
         """The fit without the terms that are only noise, real if it can be."""
         terms = partition.series
-        significant = np.abs(terms) > partition.noise[..., None]
+        significant = np.abs(terms) > 4 * partition.rounding[..., None]
         significant[..., 0] = True
         terms = terms * np.logical_or.accumulate(significant[..., ::-1], -1)[..., ::-1]
         order = np.flatnonzero(significant.any((0, 1))).max(initial=0) + 1
@@ -102,11 +134,22 @@ class Probe:
         edges = partition.edges
         nodes = edges[:-1, None] + np.diff(edges)[:, None] * legendre.NODES
         values = widen(self._evaluate(tensor_on(nodes.ravel(), self._window.device)))
-        polynomials = legendre.interpolate(self._full(values).unflatten(-1, nodes.shape))
+        values = self._full(values).unflatten(-1, nodes.shape)
+        self._check_unchanged(values, partition)
+        polynomials = legendre.interpolate(values)
         if moving[: 2 * self._members].any():
             reason = f"a kink of {self._name} moves with its parameters; make the function smooth"
             return first_order_only(polynomials, reason)
         return polynomials
+
+    def _check_unchanged(self, values: Tensor, partition: Partition) -> None:
+        seen = partition.series[: self._members]
+        change = legendre.series(host_array(values)).reshape(seen.shape) - seen
+        if (np.abs(change).max((1, 2)) > 1e-2 * np.abs(seen).max((1, 2))).any():
+            raise ValueError(
+                f"{self._name} gave different values when called again at the same times; "
+                "make it depend on nothing but the time and its parameters"
+            )
 
     def _moving_jumps(self, partition: Partition) -> tuple[np.ndarray, np.ndarray]:
         """Which channels' jumps are gone when the parameters are nudged either way, and where."""
@@ -129,7 +172,7 @@ class Probe:
 
 
 def _warm_watch(evaluate: Evaluate, time: Tensor, name: str) -> Watch:
-    """A watch, once the function has had one call in which to set itself up with its own tensors."""
+    """A watch, once the function has had one call to set itself up with its own tensors."""
     # Any failure recurs under the watch, which explains it better.
     with suppress(Exception):
         evaluate(time)
@@ -141,11 +184,12 @@ def sample_checked(evaluate: Evaluate, times: Tensor, name: str) -> Tensor:
     watch = _warm_watch(evaluate, times[:1], name)
     with watch.isolated(), watch:
         values = widen(evaluate(times))
-    if watch.leaves:
+        varied = bool(watch.leaves) or is_varied(values)
+    if varied:
         watch.retire()
         values = widen(evaluate(times))
     check_finite(host_array(values), host_array(times), name)
-    return values if watch.leaves else values.detach()
+    return values
 
 
 def check_finite(values: np.ndarray, times: np.ndarray, name: str) -> None:

@@ -27,15 +27,17 @@ class Partition:
 
     Attributes:
         series: Legendre series, shape (C, P, 8).
-        noise: the size of a term that means nothing, shape (C, P).
+        rounding: about the error of each term in double precision, shape (C, P).
         jumps: whether each channel jumps at each inner edge, shape (C, P − 1).
+        poles: whether it has no finite integral over each piece, shape (C, P).
     """
 
     edges: np.ndarray
     sharp: np.ndarray
     series: np.ndarray
-    noise: np.ndarray
+    rounding: np.ndarray
     jumps: np.ndarray
+    poles: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -82,22 +84,25 @@ class Sampler:
         magnitudes = np.abs(self._values)
         self.peaks, self.areas = magnitudes.max(1), magnitudes.mean(1) * self._span
         self._single = _is_single_precision(self._values)
-        self._scatter = self.peaks * np.where(self._single, 2 * _SINGLE, 4 * _DOUBLE)
+        self._scatter = 2 * _SINGLE * self.peaks * self._single
 
-    def resolve(self, budgets: np.ndarray) -> Partition:
-        """Pieces whose integrated error in each channel is within its budget, or only noise."""
+    def resolve(self, budgets: np.ndarray, harmless: np.ndarray) -> Partition:
+        """Pieces whose integrated error in each channel is within its budget, or only noise.
+
+        Scatter is noise if it is small beside the channel's peak, or within its `harmless` level.
+        """
+        ceilings = np.maximum(MAX_NOISE * self.peaks, harmless)
         fits = self._fit(np.array([self._start]), np.array([self._stop]))
         while True:
             excess = self._excess(fits, budgets, len(fits.low))
             failing = (excess > 1) & (fits.widths > 8 * self.gap)
             if not failing.any() or (self._errors(fits).sum(1) <= budgets).all():
                 break
-            if len(fits.low) > 16 and self._learn_noise(fits[failing]):
+            if len(fits.low) > 16 and self._learn_noise(fits[failing], ceilings):
                 continue
             if len(fits.low) > MAX_PIECES:
                 raise self._too_rough(fits.low[failing][0])
             fits = self._refine(fits, excess, failing)
-        self._check_bounded(fits)
         return self._describe(self._merge(fits, budgets))
 
     def _probe_times(self, resolution: float) -> np.ndarray:
@@ -148,11 +153,14 @@ class Sampler:
         return _Fits(low, high, series, miss)
 
     def _noise(self, fits: _Fits) -> np.ndarray:
+        return np.maximum(self._rounding(fits), self._scatter[:, None])
+
+    def _rounding(self, fits: _Fits) -> np.ndarray:
         """What rounding of the values, and of the times, does to each channel on each piece."""
         sizes = np.abs(fits.series)
         reach = np.maximum(np.abs(fits.low), np.abs(fits.high)) / fits.widths
         rounding = _DOUBLE * (4 * sizes[..., 0] + (4 + 2 * reach) * sizes[..., 1:].sum(-1))
-        return np.maximum(rounding, self._scatter[:, None]).clip(np.finfo(float).tiny)
+        return np.maximum(rounding, 4 * _DOUBLE * self.peaks[:, None] + 1e-290)
 
     def _errors(self, fits: _Fits) -> np.ndarray:
         # A smooth function's mean error is under a third of the miss at the ends.
@@ -166,36 +174,36 @@ class Sampler:
 
     def _refine(self, fits: _Fits, excess: np.ndarray, failing: np.ndarray) -> _Fits:
         """Cut failing pieces evenly, and at any jump or kink found in them."""
-        around = np.pad(excess, 1)
+        around = np.concatenate([excess[1:2], excess, excess[-2:-1]])
+        calm = np.minimum(around[:-2], around[2:]) if len(excess) > 1 else excess
         # The error of a smooth function is spread out; that of a jump or a kink stands alone.
-        alone = failing & (excess > 100 * np.minimum(around[:-2], around[2:]))
+        alone = failing & (excess > 100 * calm)
+        # And the series of a smooth one is falling, so it is missed by less than its last terms.
+        alone &= (5 * fits.miss > np.abs(fits.series[..., -2:]).sum(-1) + self._noise(fits)).any(0)
         suspects, bad = fits[alone], fits[failing]
-        low, high = suspects.low + self.gap, suspects.high - self.gap
-        breaks = find_breaks(self._look, low, high, self._noise(suspects), self.gap)
-        breaks = np.append(breaks, self._graded(suspects, breaks))
+        breaks = self._breaks(suspects) if alone.any() else np.empty(0)
         # Once a fit is close, its error falls as the eighth power of the width.
         close = (bad.miss <= 0.02 * np.abs(bad.series[..., 1:]).sum(-1) + self._noise(bad)).all(0)
-        nearby = np.maximum(excess, np.minimum(around[:-2], around[2:]))[failing]
+        nearby = np.maximum(excess, calm)[failing]
         parts = np.where(close, np.ceil(1.05 * nearby ** (1 / ORDER)).clip(2, 16), 4).astype(int)
         edges = np.unique(np.concatenate([subdivide(bad.low, bad.high, parts), bad.high, breaks]))
         owner = np.searchsorted(bad.low, edges[:-1], "right") - 1
         within = edges[:-1] < bad.high[owner]
         return fits[~failing] + self._fit(edges[:-1][within], edges[1:][within])
 
-    def _graded(self, suspects: _Fits, breaks: np.ndarray) -> np.ndarray:
-        """Edges that close in on breaks at the end of a piece, such as that of √t at zero."""
+    def _breaks(self, suspects: _Fits) -> np.ndarray:
+        """Jumps and kinks, and edges that close in on those at the end of a piece, as for √t."""
+        low, high = suspects.low + self.gap, suspects.high - self.gap
+        breaks = find_breaks(self._look, low, high, self._noise(suspects), self.gap)
         owner = np.searchsorted(suspects.low, breaks) - 1
-        low, high = suspects.low[owner], suspects.high[owner]
-        steps = np.multiply.outer(high - low, 0.25 ** np.arange(2, 8))
-        rising = (low[:, None] + steps)[
-            (breaks - low < 16 * self.gap)[:, None] & (steps > self.gap)
-        ]
-        falling = (high[:, None] - steps)[
-            (high - breaks < 16 * self.gap)[:, None] & (steps > self.gap)
-        ]
-        return np.append(rising, falling)
+        low, high = suspects.low[owner, None], suspects.high[owner, None]
+        steps = (high - low) * 0.25 ** np.arange(2, 8)
+        near, wide = 16 * self.gap, steps > self.gap
+        rising = (low + steps)[wide & (breaks[:, None] - low < near)]
+        falling = (high - steps)[wide & (high - breaks[:, None] < near)]
+        return np.concatenate([breaks, rising, falling])
 
-    def _learn_noise(self, bad: _Fits) -> bool:
+    def _learn_noise(self, bad: _Fits, ceilings: np.ndarray) -> bool:
         """Look for scatter that no affordable piece would resolve; return whether there is more.
 
         Scatter, unlike the error of fitting a fast function, is no smaller in a shorter stretch.
@@ -213,13 +221,11 @@ class Sampler:
         powers = legendre.series(values[..., :ORDER]) @ legendre.TO_POWERS
         misses = np.abs(powers[..., 0] - values[..., -2]) + np.abs(powers.sum(-1) - values[..., -1])
         long, short = np.moveaxis(np.sort(misses)[..., len(spots) // 2], -1, 0)
-        noisy = (short > long / 30) & (long > 2 * self._scatter)
-        noisy &= long > 4 * self._noise(bad[index]).max(1)
-        peaks = np.abs(self._values).max(1) if noisy.any() else self.peaks
-        if (noisy & (long > MAX_NOISE * peaks)).any() and len(bad.low) > PROBES // 4:
+        noisy = (short > long / 30) & (long > 1.1 * self._noise(bad[index]).max(1))
+        if (noisy & (long > ceilings)).any() and len(bad.low) > PROBES // 4:
             raise self._too_rough(bad.low[0])
-        noisy &= long <= MAX_NOISE * peaks
-        self._scatter = np.where(noisy, 2 * long, self._scatter)
+        noisy &= long <= ceilings
+        self._scatter = np.where(noisy, long, self._scatter)
         return bool(noisy.any())
 
     def _too_rough(self, time: float) -> ValueError:
@@ -229,21 +235,17 @@ class Sampler:
             "or CubicSpline, or solve in shorter intervals"
         )
 
-    def _check_bounded(self, fits: _Fits) -> None:
+    def _poles(self, fits: _Fits) -> np.ndarray:
         areas = np.abs(fits.series[..., 0]) @ fits.widths
         tall = fits.miss > 1e3 * self.peaks[:, None]
-        poles = (tall & (fits.miss * fits.widths > 1e-3 * areas[:, None]))[0]
-        if (poles := poles & (fits.widths <= 8 * self.gap)).any():
-            raise ValueError(
-                f"{self._name} must be finite, but grows without bound near "
-                f"t = {fits.low[poles][0]:.12g}; keep that time out of the interval"
-            )
+        weighty = fits.miss * fits.widths > 1e-3 * areas[:, None]
+        return tall & weighty & (fits.widths <= 8 * self.gap)
 
     def _merge(self, fits: _Fits, budgets: np.ndarray) -> _Fits:
         """Join neighbours for as long as the joint piece is good enough."""
         count, settled = len(fits.low), np.empty(0)
         while len(fits.low) > 1:
-            # The fraction of a piece that each one needs. A flat one needs none, whatever its noise.
+            # The fraction of a piece that each one needs. A flat one needs none.
             curved = (fits.miss > 4 * self._noise(fits)) | (
                 np.abs(fits.series[..., -2:]).sum(-1) > self._noise(fits)
             )
@@ -281,7 +283,9 @@ class Sampler:
     def _describe(self, fits: _Fits) -> Partition:
         sharp = np.concatenate([[True], self._kinks(fits).any(0), [True]])
         edges = np.append(fits.low, self._stop)
-        return Partition(edges, sharp, fits.series, self._noise(fits), self._jumps(fits))
+        return Partition(
+            edges, sharp, fits.series, self._rounding(fits), self._jumps(fits), self._poles(fits)
+        )
 
 
 def subdivide(low: np.ndarray, high: np.ndarray, parts: np.ndarray) -> np.ndarray:

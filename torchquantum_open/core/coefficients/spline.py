@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchquantum_open.core.coefficients.numbers import tensor_on
-from torchquantum_open.core.tracking import host_array, is_tracked
+from torchquantum_open.core.coefficients.numbers import is_varied, tensor_on
+from torchquantum_open.core.tracking import host_array
 
 # Up to this many fixed knots, one product with a dense matrix beats the many small operations.
 DENSE_KNOTS = 200
@@ -15,10 +15,10 @@ DENSE_KNOTS = 200
 def spline_polynomials(times: Tensor, values: Tensor) -> Tensor:
     """Shape (*batch, n − 1, 4): on each interval, the cubic in s from 0 to 1."""
     widths = times.diff()
-    widths = widths / (times[-1] - times[0])
     rises = values.diff()
     curvature = _curvature(widths, (rises / widths).diff())
-    left, right = curvature[..., :-1] * widths**2, curvature[..., 1:] * widths**2
+    squares = widths**2
+    left, right = curvature[..., :-1] * squares, curvature[..., 1:] * squares
     cubic, square = right - left, 3 * left
     return torch.stack([values[..., :-1], rises - square - cubic, square, cubic], -1)
 
@@ -30,23 +30,29 @@ def _curvature(widths: Tensor, bends: Tensor) -> Tensor:
         return pad(bends, (1, 1))
     if count == 3:
         return (bends / (3 * widths.sum())).expand(*bends.shape[:-1], 3)
-    if count <= DENSE_KNOTS and not is_tracked(widths):
+    if count <= DENSE_KNOTS and not is_varied(widths):
         return bends @ tensor_on(_response(host_array(widths)), bends.device).to(bends.dtype)
     return _solve_by_reduction(widths, bends)
 
 
 def _response(widths: np.ndarray) -> np.ndarray:
     """Row i is the curvature at every knot due to a unit bend at inner knot i."""
-    from scipy.linalg import solve_banded
+    from scipy.linalg.lapack import dgtsv
 
-    count = len(widths) + 1
-    bands = np.zeros((5, count))
-    bands[1, 2:], bands[3, :-2] = widths[1:], widths[:-1]
-    bands[2, 1:-1] = 2 * (widths[:-1] + widths[1:])
-    # The first and last rows keep the third derivative continuous at the knots next to the ends.
-    bands[[2, 1, 0], [0, 1, 2]] = widths[1], -widths[:2].sum(), widths[0]
-    bands[[2, 3, 4], [-1, -2, -3]] = widths[-2], -widths[-2:].sum(), widths[-1]
-    return solve_banded((2, 2), bands, np.eye(count, count - 2, -1), check_finite=False).T
+    head, tail = widths[0] / widths[1], widths[-1] / widths[-2]
+    diagonal, lower, upper = (
+        2 * (widths[:-1] + widths[1:]),
+        widths[1:-1].copy(),
+        widths[1:-1].copy(),
+    )
+    diagonal[0] += widths[0] * (1 + head)
+    diagonal[-1] += widths[-1] * (1 + tail)
+    upper[0] -= widths[0] * head
+    lower[-1] -= widths[-1] * tail
+    inner = dgtsv(lower, diagonal, upper, np.eye(len(diagonal), order="F"))[3].T
+    start = inner[:, :1] + head * (inner[:, :1] - inner[:, 1:2])
+    end = inner[:, -1:] + tail * (inner[:, -1:] - inner[:, -2:-1])
+    return np.concatenate([start, inner, end], 1)
 
 
 def _solve_by_reduction(widths: Tensor, bends: Tensor) -> Tensor:

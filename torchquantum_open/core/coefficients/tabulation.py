@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchquantum_open.core.coefficients import legendre
 from torchquantum_open.core.coefficients.base import Coefficient, Survey, check_batches
 from torchquantum_open.core.coefficients.legendre import ORDER
-from torchquantum_open.core.coefficients.numbers import CPU, tensor_on
+from torchquantum_open.core.coefficients.numbers import CPU, is_varied, tensor_on
 from torchquantum_open.core.coefficients.pieces import (
     Pieces,
     Window,
@@ -25,7 +25,7 @@ from torchquantum_open.core.coefficients.pieces import (
 from torchquantum_open.core.coefficients.probe import check_finite
 from torchquantum_open.core.coefficients.sampler import subdivide
 from torchquantum_open.core.table import Table
-from torchquantum_open.core.tracking import host_array, is_tracked
+from torchquantum_open.core.tracking import host_array
 
 # A product, as the sorted factors in it: the number of each base, and whether it is conjugated.
 Recipe = tuple[tuple[int, bool], ...]
@@ -105,7 +105,8 @@ def _fit_bases(surveys: Sequence[Survey], demands: dict[Recipe, float]) -> list[
 
 def _multiply(recipe: Recipe, bases: Sequence[Pieces]) -> Pieces:
     product = multiply([bases[base].conj() if flag else bases[base] for base, flag in recipe])
-    if recipe == _conjugate(recipe):
+    phases = tuple(factor for factor in recipe if bases[factor[0]].polynomials.is_complex())
+    if phases == _conjugate(phases):
         return replace(product, polynomials=product.polynomials.real)
     return product
 
@@ -125,7 +126,7 @@ def _lower_degree(product: Pieces, strength: float, tolerance: float) -> Pieces:
     allowed = np.maximum(3 * allowed / (edges[-1] - edges[0]), 1e-14 * sizes + 1e-300)
     excess = (miss / allowed).reshape(-1, len(edges) - 1).max(0, initial=0)
     # Halving makes up for the doubled frequency, in a derivative that the values may not show.
-    least = 2 if is_tracked(product.polynomials) else 1
+    least = 2 if is_varied(product.polynomials) else 1
     parts = np.ceil(excess ** (1 / ORDER)).clip(least).astype(int)
     finer = product.on(np.union1d(subdivide(edges[:-1], edges[1:], parts), edges))
     at_nodes = tensor_on(legendre.NODES**powers, finer.polynomials.device)

@@ -8,13 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._C._autograd import _get_sequence_nr as _next_node
+from torch._functorch.pyfunctorch import (
+    temporarily_clear_interpreter_stack,
+    temporarily_restore_interpreter_stack,
+)
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from torchquantum_open.core.coefficients.numbers import tensor_on
+from torchquantum_open.core.coefficients.numbers import is_varied, tensor_on
 from torchquantum_open.core.tracking import is_tracked, plain
+
+# Second derivatives are costly in a network, whose weights are not at special values anyway.
+FEW_PARAMETERS = 64
+NUDGE = 1e-4
 
 _TO_NUMBERS = {
     Tensor.__float__: "float() or a function of math",
@@ -45,13 +52,15 @@ class Watch(TorchFunctionMode):
         # Keyed by id, with the tensor kept alive so that the id is not reused.
         self._stand_ins: dict[int, tuple[Tensor, Tensor]] = {}
         self._made: dict[int, Tensor] = {}
+        self._transforms: list[Any] = []
+        self._followed: list[Tensor] = []
         self._first_node = _next_node()
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
         """Step outside any `torch.func` transform, with autograd on."""
         try:
-            with temporarily_clear_interpreter_stack(), torch.enable_grad():
+            with temporarily_clear_interpreter_stack() as self._transforms, torch.enable_grad():
                 yield
         finally:
             self._made.clear()
@@ -62,8 +71,7 @@ class Watch(TorchFunctionMode):
         with temporarily_clear_interpreter_stack():
             saved = [leaf.data for leaf in self.leaves]
             for leaf, value, direction in zip(self.leaves, saved, self._directions, strict=True):
-                step = sign * max(1e-6, 1e3 * torch.finfo(value.dtype).eps)
-                leaf.data = value + step * direction * (value.abs() + (value == 0))
+                leaf.data = value + sign * NUDGE * direction * (value.abs() + (value == 0))
         try:
             yield
         finally:
@@ -85,9 +93,9 @@ class Watch(TorchFunctionMode):
     ) -> Any:
         args = self._replace(args)
         kwargs = {key: self._replace(value) for key, value in kwargs.items()} if kwargs else {}
-        if func in _TO_NUMBERS:
+        if self.leaves and func in _TO_NUMBERS:
             self._refuse(args[0], _TO_NUMBERS[func])
-        elif func in _CONSTRUCTORS and args:
+        elif self.leaves and func in _CONSTRUCTORS and args:
             data = args[-1] if func is Tensor.new_tensor else args[0]
             if func in (torch.tensor, Tensor.new_tensor) or not isinstance(data, Tensor):
                 self._refuse(data, f"{func.__name__}() (torch.stack joins tensors)")
@@ -116,11 +124,11 @@ class Watch(TorchFunctionMode):
         return self._adopt(self._stand_ins[id(value)][1])
 
     def _made_unseen(self, tensor: Tensor) -> bool:
-        """Whether `tensor` comes from our vmap or a custom Function, which pass this mode by."""
+        """Whether `tensor` was made by a transform or a custom Function, which pass us by."""
         if _functorch.is_batchedtensor(tensor):
             return _functorch.peek_interpreter_stack() is not None
         if _functorch.is_functorch_wrapped_tensor(tensor):
-            return False
+            return not self._transforms and not _functorch.is_dead_tensor_wrapper(tensor)
         node = tensor.grad_fn
         return node is not None and self._first_node <= node._sequence_nr() < _next_node()
 
@@ -138,11 +146,14 @@ class Watch(TorchFunctionMode):
             leaf.register_hook(refuse)
 
     def _stand_in(self, tensor: Tensor) -> Tensor:
-        wrapped = _functorch.is_functorch_wrapped_tensor(tensor)
-        live = self._recording or wrapped or forward_ad.unpack_dual(tensor).tangent is not None
         with temporarily_clear_interpreter_stack():
+            with (
+                temporarily_restore_interpreter_stack(self._transforms),
+                torch.set_grad_enabled(self._recording),
+            ):
+                live = is_varied(tensor)
             leaf = forward_ad.unpack_dual(plain(tensor)).primal.detach()
-            if live and (leaf.is_floating_point() or leaf.is_complex()):
+            if live:
                 self.leaves.append(leaf.requires_grad_())
                 self._directions.append(self._direction(leaf))
         return leaf
@@ -154,31 +165,53 @@ class Watch(TorchFunctionMode):
         direction = np.exp(1j * angles) if leaf.is_complex() else np.cos(angles)
         return tensor_on(np.asarray(direction), leaf.device).to(leaf.dtype)
 
-    def derivatives(self, values: Tensor, at_zeros: bool) -> list[Tensor]:
-        """The derivative of `values` along one direction among all stand-ins.
+    def _find_unseen(self, values: Tensor) -> list[Tensor]:
+        """The parameters that scripted code or a custom Function took in behind our back."""
+        nodes, visited, unseen = [values.grad_fn], set(), []
+        while nodes:
+            if (node := nodes.pop()) is not None and node not in visited:
+                visited.add(node)
+                nodes.extend(parent for parent, _ in node.next_functions)
+                leaf = getattr(node, "variable", None)
+                if leaf is not None and id(leaf) not in self._made:
+                    unseen.append(leaf)
+        return unseen
 
-        With `at_zeros`, also the first and second along a direction among entries that are exactly
-        zero, where a whole pulse can hide: in a·g(t), or in a²·g(t).
+    def choose_derivatives(self, values: Tensor) -> list[tuple[list[Tensor], int]]:
+        """Directions among the stand-ins, each with the order of derivative worth following.
+
+        A whole pulse can hide behind a parameter at a special value, as in a·g(t) or a²·g(t) at
+        zero. Zeros get a direction of their own, lest other derivatives drown theirs.
         """
-        if not values.requires_grad:
-            return [torch.zeros_like(values)] * (3 if at_zeros else 1)
+        unseen = self._find_unseen(values) if self._recording else []
+        self._followed = self.leaves + unseen
+        directions = self._directions + [self._direction(leaf) for leaf in unseen]
+        count = sum(leaf.numel() for leaf in self._followed)
+        zeros = [leaf == 0 for leaf in self._followed]
+        zero_count = sum(int(mask.sum()) for mask in zeros)
+        chosen = []
+        if zero_count < count:
+            chosen.append((directions, 2 if count <= FEW_PARAMETERS else 1))
+        if zero_count:
+            chosen.append(([d * mask for d, mask in zip(directions, zeros, strict=True)], 2))
+        return chosen
+
+    def derivatives(self, values: Tensor, chosen: list[tuple[list[Tensor], int]]) -> list[Tensor]:
+        """The chosen derivatives of `values`, each of its shape."""
         # Σ w·values is linear in w, so its gradient to w gives back one derivative for each time.
         weights = torch.zeros_like(values, requires_grad=True)
         gradients = self._gradients((weights.conj() * values).real.sum())
-        totals = [_project(gradients, self._directions)]
-        if at_zeros:
-            masked = [d * (x == 0) for x, d in zip(self.leaves, self._directions, strict=True)]
-            totals.append(_project(gradients, masked))
-            totals.append(_project(self._gradients(totals[-1]), masked))
+        totals = []
+        for direction, order in chosen:
+            totals.append(_project(gradients, direction))
+            if order == 2:
+                totals.append(_project(self._gradients(totals[-1]), direction))
         return [_gradient(total, weights) for total in totals]
 
-    def has_zeros(self) -> bool:
-        return any(bool((leaf == 0).any()) for leaf in self.leaves)
-
     def _gradients(self, total: Tensor | None) -> tuple[Tensor | None, ...]:
-        if total is None or not total.requires_grad or not self.leaves:
-            return (None,) * len(self.leaves)
-        return torch.autograd.grad(total, self.leaves, create_graph=True, allow_unused=True)
+        if total is None or not total.requires_grad:
+            return (None,) * len(self._followed)
+        return torch.autograd.grad(total, self._followed, create_graph=True, allow_unused=True)
 
 
 def _needs_gradient(tensor: Tensor) -> bool:
