@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from torchquantum_open.core.coefficients import Coefficient, as_coefficient
-from torchquantum_open.core.operator_functions import OperatorFunction, value_at_time
+from torchquantum_open.core.operator_functions import OperatorFunction
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.terms import Args, Term, TermSum, scaled
@@ -26,7 +26,9 @@ def parse(spec: Any, name: str, args: Args = None, params: Any = None) -> list[T
     terms = []
     for index, item in enumerate(spec):
         place = f"{name}[{index}]"
-        terms += _pair_terms(item, place) if _looks_paired(item) else parse(item, place)
+        terms += (
+            _pair_terms(item, place) if _looks_paired(item) else parse(item, place, args, params)
+        )
     return terms
 
 
@@ -85,7 +87,7 @@ def _looks_paired(spec: Any) -> bool:
 
 def _holds_operator(spec: Any) -> bool:
     if isinstance(spec, list | tuple):
-        return bool(spec) and (callable(spec[0]) or _holds_operator(spec[0]))
+        return any(callable(item) or _holds_operator(item) for item in spec)
     if isinstance(spec, TermSum) or _is_qutip_evo(spec):
         return True
     return is_qobj(spec) or is_model(spec)
@@ -95,7 +97,7 @@ def _returns_operator(spec: Any, args: Args, params: Any) -> bool:
     if not callable(spec) or isinstance(spec, Coefficient):
         return False
     try:
-        value_at_time(OperatorFunction.of(spec, "the function").bind(args, params), 0.0)
+        OperatorFunction.of(spec, "the function").bind(args, params).at(0.0)
     except Exception:  # Then it is read as a coefficient, and its faults surface as one.
         return False
     return True

@@ -47,6 +47,8 @@ class Module(nn.Module):
         self._register_sources()
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for path, qobj in self._qobjs().items():
+            if isinstance(qobj._source, nn.Parameter):
+                continue
             for ending, tensor in saved_form.save(qobj).items():
                 destination[prefix + path + ending] = tensor if keep_vars else tensor.detach()
 
@@ -64,7 +66,7 @@ class Module(nn.Module):
             if isinstance(qobj._source, nn.Parameter):
                 return qobj
             key = prefix + path
-            dense = qobj._source is not None or key + ":data" in state_dict
+            dense = qobj._source is not None or key + saved_form.DATA in state_dict
             sparse = not dense and (qobj.issparse or key + ":values" in state_dict)
             keys = {end: key + end for end in (saved_form.SPARSE if sparse else saved_form.DENSE)}
             unexpected_keys[:] = [k for k in unexpected_keys if k not in keys.values()]
@@ -101,41 +103,42 @@ class Module(nn.Module):
         return found
 
     def _register_sources(self) -> None:
-        """List the parameters that quantum objects read from, and no longer those that none does."""
-        readers = {
-            path + ":data": qobj
-            for path, qobj in self._qobjs().items()
-            if isinstance(qobj._source, nn.Parameter)
-        }
-        if readers or isinstance(self._parameters, _LinkedParameters):
-            self._parameters = _LinkedParameters.of(self._parameters, readers)
+        """List exactly the parameters that the quantum objects now read from."""
+        qobjs = {path: q for path, q in self._qobjs().items() if q._source is not None}
+        if qobjs and not isinstance(self._parameters, _LinkedParameters):
+            self._parameters = _LinkedParameters(self._parameters)
+        if isinstance(self._parameters, _LinkedParameters):
+            self._parameters.link(qobjs)
 
 
 class _LinkedParameters(dict):
-    """A module's parameters. When torch replaces one, the object that reads from it follows.
+    """A module's parameters. When torch replaces one, the objects that read from it follow.
 
     Torch does that in `functional_call`, in `load_state_dict(assign=True)` and in some moves.
     """
 
-    readers: Mapping[str, Qobj] = MappingProxyType({})
+    readers: Mapping[str, list[Qobj]] = MappingProxyType({})
 
-    @classmethod
-    def of(cls, parameters: dict[str, Any], readers: dict[str, Qobj]) -> "_LinkedParameters":
-        linked = parameters if isinstance(parameters, cls) else cls(parameters)
-        for name in linked.readers.keys() - readers.keys():
-            # `functional_call` may have put a plain tensor here for the time being.
-            if isinstance(linked[name], nn.Parameter):
-                del linked[name]
-            else:
-                readers[name] = linked.readers[name]
-        linked.update((name, reader._source) for name, reader in readers.items())
-        linked.readers = readers
-        return linked
+    def link(self, qobjs: Mapping[str, Qobj]) -> None:
+        """Tie each object to its source, which is added under the object's path if it is new."""
+        added = {name: self.pop(name) for name in list(self) if name.endswith(saved_form.DATA)}
+        names = {id(parameter): name for name, parameter in self.items()}
+        readers: dict[str, list[Qobj]] = {}
+        for path, qobj in qobjs.items():
+            source, name = qobj._source, path + saved_form.DATA
+            # `functional_call` may have put a plain tensor in a parameter's place.
+            if isinstance(source, nn.Parameter) or source is added.get(name) or id(source) in names:
+                name = names.setdefault(id(source), name)
+                self.setdefault(name, source)
+                readers.setdefault(name, []).append(qobj)
+        self.readers = readers
 
     def __setitem__(self, name: str, tensor: Any) -> None:
+        old = self.get(name)
         super().__setitem__(name, tensor)
-        if (reader := self.readers.get(name)) is not None:
-            reader._held = reader._with_source(tensor)._held
+        if old is not None and tensor is not None and old.shape == tensor.shape:
+            for reader in self.readers.get(name, ()):
+                reader._held = reader._with_source(tensor)._held
 
 
 def _visited(value: Any, path: str, visitor: Visitor) -> Any:

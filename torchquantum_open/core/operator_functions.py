@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchquantum_open.core.arguments import CPU
 from torchquantum_open.core.coefficients.function import Function
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.qobj import Qobj, as_qobj
@@ -30,7 +31,17 @@ class OperatorFunction(Deferred):
         )
 
     def at(self, t: Any) -> Qobj:
-        return as_qobj(self._of_time()(t), f"the value of {self.function._name}")
+        return as_qobj(self._result(t), f"the value of {self.function._name}")
+
+    def _result(self, t: Any) -> Any:
+        """A float is passed on as one if the function takes it, and else as a tensor."""
+        function = self._of_time()
+        if not isinstance(t, float):
+            return function(t)
+        with suppress(TypeError, AttributeError):
+            return function(t)
+        device = next((parameter.device for parameter in self.parameters()), CPU)
+        return function(torch.tensor(t, dtype=torch.float64, device=device))
 
     def bind(self, args: Args, params: Any) -> Self:
         return type(self)(self.function.bind(args, params))
@@ -47,22 +58,10 @@ class OperatorFunction(Deferred):
         return lambda t: function(t, **args)
 
 
-def value_at_time(operator: Deferred, t: float | Tensor) -> Qobj:
-    """The value at one time: given as a float where the function takes one, else as a tensor."""
-    if isinstance(t, Tensor) and is_tracked(t):
-        return operator.at(t)
-    with suppress(TypeError, AttributeError):
-        return operator.at(float(t))
-    return operator.at(torch.tensor(float(t), dtype=torch.float64, device=_home(operator)))
-
-
 def checked_value(operator: Deferred, t: Tensor, name: str) -> Qobj:
-    """`value_at_time`, once sure that the function drops no gradient."""
-    watch = Watch(name)
+    """The value at `t`, once sure that the function drops no gradient."""
+    time = t if is_tracked(t) else float(t)
+    value, watch = operator.at(time), Watch(name)
     with watch.isolated(), watch:
-        value_at_time(operator, t)
-    return value_at_time(operator, t)
-
-
-def _home(operator: Deferred) -> torch.device:
-    return next((parameter.device for parameter in operator.parameters()), torch.device("cpu"))
+        operator.at(time)
+    return value

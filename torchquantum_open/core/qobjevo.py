@@ -12,7 +12,7 @@ from torch import Tensor
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.coefficients import Coefficient, as_coefficient
 from torchquantum_open.core.forms import is_model, is_qobj, parse
-from torchquantum_open.core.operator_functions import checked_value, value_at_time
+from torchquantum_open.core.operator_functions import checked_value
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.sample_orders import with_order
 from torchquantum_open.core.terms import (
@@ -202,7 +202,7 @@ class QobjEvo(TermSum):
     def _example(self) -> Qobj:
         """One of the operators. A function is called, at t = 0, only if there is nothing else."""
         operand = min((term.operator for term in self._list()), key=varies)
-        return operand if isinstance(operand, Qobj) else value_at_time(operand, 0.0)
+        return value_at(operand, 0.0)
 
     def _identity(self, purpose: str) -> Term:
         example = self._example()

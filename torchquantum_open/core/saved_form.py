@@ -9,17 +9,18 @@ from torchquantum_open.core.matrix import Dense, Matrix, Sparse
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
 
-DENSE = (":data",)
+DATA = ":data"
+DENSE = (DATA,)
 SPARSE = (":values", ":indices", ":shape")
 
 
 def save(qobj: Qobj) -> dict[str, Tensor]:
     """The tensors that stand for `qobj`, by the ending of their keys."""
     if qobj._source is not None:
-        return {":data": qobj._source}
+        return {DATA: qobj._source}
     matrix = qobj._matrix
     if isinstance(matrix, Dense):
-        return {":data": matrix.values}
+        return {DATA: matrix.values}
     indices = torch.stack(matrix.pattern.on(matrix.device))
     shape = torch.tensor(matrix.shape, dtype=torch.int64, device=matrix.device)
     return dict(zip(SPARSE, (matrix.values, indices, shape), strict=True))
@@ -30,10 +31,10 @@ def load(qobj: Qobj, saved: Mapping[str, Tensor], assign: bool) -> Qobj:
     if not all(isinstance(tensor, Tensor) for tensor in saved.values()):
         raise ValueError("expected tensors")
     if (source := qobj._source) is not None:
-        _check_shape(saved[":data"].shape, source.shape)
-        source.detach().copy_(saved[":data"].detach())
+        _check_shape(saved[DATA].shape, source.shape)
+        source.detach().copy_(saved[DATA].detach())
         return qobj
-    matrix = Dense(saved[":data"].detach()) if ":data" in saved else _sparse(saved)
+    matrix = Dense(saved[DATA].detach()) if DATA in saved else _sparse(saved)
     _check_shape((*matrix.batch_shape, *matrix.shape), (*qobj.batch_shape, *qobj.shape))
     if not assign:
         matrix = matrix.with_values(matrix.values.to(qobj.device, qobj.dtype, copy=True))

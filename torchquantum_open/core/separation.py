@@ -21,8 +21,8 @@ from torchquantum_open.core.coefficients import (
 from torchquantum_open.core.coefficients.numbers import first_order_only, tensor_on
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.matrix import Dense, Pattern, Sparse
+from torchquantum_open.core.matrix.pattern import index_on
 from torchquantum_open.core.matrix.storage import sum_at
-from torchquantum_open.core.operator_functions import value_at_time
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.spans import derivative_span, extend_span
 from torchquantum_open.core.terms import Deferred, check_compatible
@@ -44,7 +44,7 @@ def separate(
     resolution: float,
 ) -> list[tuple[Qobj, Coefficient | None]]:
     """Terms whose sum is factor(t)·operator(t), to an integrated error of about `tolerance`."""
-    first = value_at_time(operator, start + 0.4827 * (stop - start))
+    first = operator.at(start + 0.4827 * (stop - start))
     if start == stop:
         return [(first, factor)]
     if factor is not None:
@@ -71,21 +71,27 @@ def separate(
 def _mixture(operator: Deferred, first: Qobj, name: str) -> Coefficient:
     """u·A(t)·v for fixed random phases u and v: typically as large as the Frobenius norm."""
     random = np.random.default_rng(0)
-    u, v = (tensor_on(np.exp(2j * np.pi * random.random(n)), first.device) for n in first.shape)
-    u, v, dims, device = u.to(first.dtype), v.to(first.dtype)[:, None], first._dims, first.device
+    u, v = (np.exp(2j * np.pi * random.random(n)) for n in first.shape)
+    left, right = (tensor_on(phases, first.device) for phases in (u, v))
+    dims, device = first._dims, first.device
 
+    # This runs thousands of times, so it takes as few tensor operations as it can.
     def mix(t: object) -> Tensor:
         value = operator.at(t)
-        if value._dims != dims or value.device != device:
+        matrix = value._matrix
+        if value._dims != dims or matrix.device != device:
             check_compatible([first, value], f"{name} at different times")
-        return (value._matrix.apply(v)[..., 0] * u).sum(-1)
+        if isinstance(matrix, Dense):
+            return ((matrix.values * right).sum(-1) * left).sum(-1)
+        phases = index_on(u[matrix.pattern.rows] * v[matrix.pattern.cols], device)
+        return (matrix.values * phases).sum(-1)
 
     return as_coefficient(mix, name)
 
 
 def _sample(operator: Deferred, nodes: np.ndarray, first: Qobj) -> Sparse:
     """The values at `nodes` on one pattern, with the batch shape (*batch, *nodes.shape)."""
-    matrices = [value_at_time(operator, t)._matrix for t in nodes.ravel().tolist()]
+    matrices = [operator.at(t)._matrix for t in nodes.ravel().tolist()]
     size = first.shape[0] * first.shape[1]
     if any(isinstance(matrix, Dense) for matrix in matrices):
         keys = np.arange(size)

@@ -20,7 +20,7 @@ class Deferred(Module):
     varies: bool  # with time
 
     def at(self, t: Any) -> Qobj:
-        """The present value. Functions get `t` as it is; it may be None if there are none."""
+        """The present value. `t` may be None unless it varies."""
         raise NotImplementedError
 
     def bind(self, args: Args, params: Any) -> "Deferred":
