@@ -44,8 +44,10 @@ def as_number(value: Any, name: str, *, device: torch.device | str | None = None
     if isinstance(value, Tensor):
         value = value.to(torch.complex128 if value.is_complex() else torch.float64)
         return value if device is None else _placed(value, name, torch.device(device))
-    if isinstance(value, list | tuple) and (first := _first_tensor(value)) is not None:
-        return _stacked(value, name, first.device if device is None else device)
+    if hasattr(type(value), "isherm"):  # NumPy would take its entries, without their history
+        raise TypeError(f"{name} must be a number or an array of numbers, got a quantum object")
+    if isinstance(value, list | tuple) and (first := _first_with_history(value)) is not None:
+        return _stacked(value, name, getattr(first, "device", CPU) if device is None else device)
     tensor = torch.from_numpy(_numeric_array(value, name))
     return tensor if device is None else tensor.to(device)
 
@@ -61,10 +63,11 @@ def _placed(value: Tensor, name: str, device: torch.device) -> Tensor:
     )
 
 
-def _first_tensor(items: list | tuple) -> Tensor | None:
+def _first_with_history(items: list | tuple) -> Any:
+    """The first tensor or quantum object at any depth, or None."""
     for item in items:
-        found = _first_tensor(item) if isinstance(item, list | tuple) else item
-        if isinstance(found, Tensor):
+        found = _first_with_history(item) if isinstance(item, list | tuple) else item
+        if isinstance(found, Tensor) or hasattr(type(found), "isherm"):
             return found
     return None
 

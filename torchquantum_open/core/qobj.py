@@ -27,6 +27,7 @@ class Qobj(QobjBase):
         data: a tensor (dense or sparse), NumPy array, nested list, SciPy sparse matrix or QuTiP
             object. The last two axes are rows and columns, any before them are batch axes, and a
             vector is a ket. It is copied with its history; a parameter is held by reference.
+            A list of quantum objects becomes a batch.
         dims: `[row sizes, column sizes]`, or just the sizes of the subsystems.
         type: "ket", "bra", "oper", "operator-ket", "operator-bra" or "super". Needed only to tell
             the last three from the first three when `dims` does not.

@@ -11,6 +11,7 @@ from torchquantum_open.core.arguments import complex_dtype
 from torchquantum_open.core.dims import Dims, as_dims, infer_dims
 from torchquantum_open.core.display import describe
 from torchquantum_open.core.matrix import Dense, Matrix, Sparse
+from torchquantum_open.core.matrix.algebra import stack
 from torchquantum_open.core.matrix.entries import entries, is_hermitian
 from torchquantum_open.core.matrix.interchange import as_matrix, as_sparse_tensor
 from torchquantum_open.core.tracking import host_array
@@ -46,6 +47,8 @@ class QobjBase:
         dtype: Any = None,
         device: torch.device | str | None = None,
     ) -> None:
+        if isinstance(data, list | tuple) and any(hasattr(item, "dims") for item in data):
+            data = self._stacked(data)
         if is_qutip_object(data):
             dims = data.dims if dims is None else dims
             data = _qutip_data(data)
@@ -69,6 +72,17 @@ class QobjBase:
         result._held = matrix
         result._dims = as_dims(dims)
         return result
+
+    @classmethod
+    def _stacked(cls, items: list | tuple) -> Self:
+        members = [cls(item) for item in items]
+        for k, member in enumerate(members):
+            if member._dims != members[0]._dims:
+                raise ValueError(
+                    f"the objects in data must have equal dims to form a batch, but data[0] has "
+                    f"{members[0].dims} and data[{k}] has {member.dims}"
+                )
+        return cls._wrap(stack([member._matrix for member in members]), members[0]._dims)
 
     @property
     def _matrix(self) -> Matrix:

@@ -1,14 +1,11 @@
 """Sums and products. Patterns decide the structure of a result; values never do."""
 
-from functools import reduce
-
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchquantum_open.core.matrix.checks import aligned, broadcast_batches, require_room
-from torchquantum_open.core.matrix.pattern import Pattern
-from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse, take
+from torchquantum_open.core.matrix.pattern import Pattern, keys_of, merge, union
+from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse, sum_at, take
 
 
 def identity(n: int, dtype: torch.dtype, device: torch.device | str) -> Sparse:
@@ -20,19 +17,21 @@ def add(*matrices: Matrix) -> Matrix:
     """The sum of matrices of one shape; sparse if they all are."""
     if len(matrices) == 1:
         return matrices[0]
-    batch = broadcast_batches(*[matrix.batch_shape for matrix in matrices])
-    sparse = [matrix for matrix in matrices if isinstance(matrix, Sparse)]
-    if len(sparse) < len(matrices):
-        return Dense(reduce(_plus, [matrix.to_dense().values for matrix in matrices]))
-    first = sparse[0]
-    if all(first.pattern.same_as(matrix.pattern) for matrix in sparse[1:]):
-        return first.with_values(reduce(_plus, [matrix.values for matrix in sparse]))
-    parts = [aligned(first.values, matrix.values)[1] for matrix in sparse]
-    if batch:
-        parts = [part.expand(*batch, -1) for part in parts]
-    rows = np.concatenate([matrix.pattern.rows for matrix in sparse])
-    cols = np.concatenate([matrix.pattern.cols for matrix in sparse])
-    return Sparse.from_entries(first.shape, rows, cols, torch.cat(parts, dim=-1))
+    if len(matrices) > 2:  # by halves, so that no entry is copied more than log n times
+        half = len(matrices) // 2
+        return add(add(*matrices[:half]), add(*matrices[half:]))
+    a, b = matrices
+    batch = broadcast_batches(a.batch_shape, b.batch_shape)
+    if not (isinstance(a, Sparse) and isinstance(b, Sparse)):
+        return Dense(torch.add(*aligned(a.to_dense().values, b.to_dense().values)))
+    if a.pattern.nnz < b.pattern.nnz:
+        a, b = b, a
+    parts = aligned(a.values, b.values)
+    if a.pattern.same_as(b.pattern):
+        return Sparse(a.pattern, torch.add(*parts))
+    pattern, places = union(a.pattern, b.pattern)
+    values = torch.cat([part.expand(*batch, -1) for part in parts] if batch else parts, -1)
+    return Sparse(pattern, sum_at(values, places, pattern.nnz))
 
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
@@ -60,8 +59,20 @@ def kron(a: Matrix, b: Matrix) -> Matrix:
     )
 
 
-def _plus(a: Tensor, b: Tensor) -> Tensor:
-    return torch.add(*aligned(a, b))
+def stack(matrices: list[Matrix]) -> Matrix:
+    """Matrices of one shape as the members of a new first batch axis; sparse if they all are."""
+    batch = broadcast_batches(*[matrix.batch_shape for matrix in matrices])
+    sparse = [matrix for matrix in matrices if isinstance(matrix, Sparse)]
+    first: Matrix
+    if len(sparse) < len(matrices):
+        first = matrices[0].to_dense()
+        parts = [matrix.to_dense().values.expand(*batch, -1, -1) for matrix in matrices]
+    else:
+        pattern, _ = merge(sparse[0].shape, np.concatenate([m.pattern.keys() for m in sparse]))
+        spread = (sum_at(m.values, pattern.find(m.pattern.keys()), pattern.nnz) for m in sparse)
+        parts = [values.expand(*batch, -1) for values in spread]
+        first = Sparse(pattern, parts[0])
+    return first.with_values(torch.stack([aligned(first.values, part)[1] for part in parts]))
 
 
 def _sparse_matmul(a: Sparse, b: Sparse) -> Sparse:
@@ -85,7 +96,7 @@ def _filled_matmul(a: Sparse, b: Sparse) -> Sparse:
     """For patterns so full that listing every product would outweigh the dense matrices."""
     product = matmul(a.to_dense(), b.to_dense())
     keys = np.flatnonzero(_occupied(a.pattern) @ _occupied(b.pattern))
-    pattern = Pattern(product.shape, *np.divmod(keys, product.shape[1]))
+    pattern = Pattern.from_keys(product.shape, keys)
     return Sparse(pattern, take(product.values.flatten(-2), keys))
 
 
@@ -98,7 +109,7 @@ def _occupied(pattern: Pattern) -> np.ndarray:
 def _sparse_kron(a: Sparse, b: Sparse, shape: tuple[int, int]) -> Sparse:
     left, right = aligned(a.values, b.values)
     require_room((a.pattern.nnz, b.pattern.nnz), left, copies=4)
-    rows = (a.pattern.rows * b.shape[0])[:, None] + b.pattern.rows
-    cols = (a.pattern.cols * b.shape[1])[:, None] + b.pattern.cols
+    corners = keys_of(shape, a.pattern.rows * b.shape[0], a.pattern.cols * b.shape[1])
+    keys = corners[:, None] + keys_of(shape, b.pattern.rows, b.pattern.cols)
     values = (left.unsqueeze(-1) * right.unsqueeze(-2)).flatten(-2)
-    return Sparse.from_entries(shape, rows.ravel(), cols.ravel(), values)
+    return Sparse.from_keys(shape, keys.ravel(), values)

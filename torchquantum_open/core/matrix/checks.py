@@ -14,9 +14,11 @@ _SMALL = 1 << 22
 
 def broadcast_batches(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The batch shape that all of `shapes` broadcast to."""
+    if not any(shapes):
+        return ()
     distinct = {shape for shape in shapes if shape}
-    if len(distinct) <= 1:
-        return distinct.pop() if distinct else ()
+    if len(distinct) == 1:
+        return distinct.pop()
     try:
         return np.broadcast_shapes(*distinct)
     except ValueError:

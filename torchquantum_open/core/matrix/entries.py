@@ -29,10 +29,7 @@ def flat_entries(matrix: Matrix, keys: np.ndarray) -> Tensor:
     if isinstance(matrix, Dense):
         return take(matrix.values.flatten(-2), keys)
     # One more entry, a zero, answers for every position outside the pattern.
-    stored = np.append(matrix.pattern.keys(), -1)
-    places = stored[:-1].searchsorted(keys)
-    places[stored[places] != keys] = len(stored) - 1
-    return take(torch.nn.functional.pad(matrix.values, (0, 1)), places)
+    return take(torch.nn.functional.pad(matrix.values, (0, 1)), matrix.pattern.find(keys))
 
 
 def entries(matrix: Matrix, index: Any) -> Tensor:
@@ -70,14 +67,14 @@ def is_hermitian(matrix: Matrix) -> bool:
         return False
     values = host_array(matrix.values)
     if isinstance(matrix, Dense):
-        mirrored = values.swapaxes(-1, -2)
+        transposed, facing = values.swapaxes(-1, -2), values
     else:
         pattern, order = matrix.pattern.transposed()
-        if not pattern.same_as(matrix.pattern):
-            return is_close(matrix, matrix.dag())
-        mirrored = values if order is None else values[..., order]
+        transposed = values if order is None else values.take(order, axis=-1)
+        padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)
+        facing = padded.take(matrix.pattern.find(pattern.keys()), axis=-1)
     with np.errstate(invalid="ignore"):
-        error = _largest(matrix, values - mirrored.conj())
+        error = _largest(matrix, facing - transposed.conj())
     return bool((error <= tolerance(matrix.dtype) * _largest(matrix, values)).all())
 
 

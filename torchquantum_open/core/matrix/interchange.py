@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import as_number
-from torchquantum_open.core.matrix.pattern import index_on, merge
+from torchquantum_open.core.matrix.pattern import index_on, keys_of, merge
 from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse, sum_at
 from torchquantum_open.core.tracking import host_array
 
@@ -59,9 +59,9 @@ def _from_sparse(tensor: Tensor) -> Matrix:
     if tensor.dense_dim() or tensor.ndim < 2:
         return _from_strided(tensor.to_dense())
     coo = tensor.to_sparse_coo().coalesce()
-    *members, rows, cols = host_array(coo.indices()).copy()
+    *members, rows, cols = host_array(coo.indices())
     *batch, n, m = coo.shape
-    pattern, places = merge((n, m), rows, cols)
+    pattern, places = merge((n, m), keys_of((n, m), rows, cols))
     places = np.arange(len(rows)) if places is None else places
     if batch:
         places = places + np.ravel_multi_index(members, batch) * pattern.nnz

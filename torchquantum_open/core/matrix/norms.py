@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.storage import Dense, Matrix, sum_at
@@ -84,8 +85,9 @@ class _TiedSingularValues(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
         left, means, right = _Frames.apply(*ctx.saved_tensors)
-        slopes = (left.conj() * (tangent @ right.mH)).sum(-2, keepdim=True).real
-        return (slopes @ means).squeeze(-2)
+        with forward_ad._set_fwd_grad_enabled(True):  # for an outer jvp through `tangent`
+            slopes = (left.conj() * (tangent @ right.mH)).sum(-2, keepdim=True).real
+            return (slopes @ means).squeeze(-2)
 
 
 class _Frames(torch.autograd.Function):

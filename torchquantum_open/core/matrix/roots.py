@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import is_hermitian
@@ -97,7 +98,9 @@ class _Derivative(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:
         parts = [_varied(ctx, k, t) for k, t in enumerate(tangents) if t is not None]
-        return reduce(torch.add, parts)
+        # Forward mode is off inside this rule, which would hide the sum from an outer jvp.
+        with forward_ad._set_fwd_grad_enabled(True):
+            return reduce(torch.add, parts)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple, function: _Function, *tensors: Tensor) -> tuple:
@@ -145,16 +148,34 @@ def _eigenbasis(a: Tensor) -> _Eigenbasis | None:
         values, vectors = torch.linalg.eigh((a + a.mH) / 2)
         return _Eigenbasis(_cleaned(values.to(a.dtype), a), vectors, vectors.mH)
     values, vectors = torch.linalg.eig(a)
+    values = _cleaned(values, a)
+    if (values == 0).any():
+        values, vectors = _with_orthonormal_kernel(values, vectors, a)
     if not (torch.linalg.cond(vectors) < _WORST_CONDITION).all():
         return None
-    return _Eigenbasis(_cleaned(values, a), vectors, torch.linalg.inv(vectors))
+    return _Eigenbasis(values, vectors, torch.linalg.inv(vectors))
+
+
+def _with_orthonormal_kernel(values: Tensor, vectors: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvectors for a repeated zero come out nearly parallel; singular vectors do not."""
+    order = values.abs().argsort(descending=True)
+    values, vectors = values.gather(-1, order), vectors.take_along_dim(order.unsqueeze(-2), -1)
+    _, singular, right = torch.linalg.svd(a)
+    in_kernel = singular <= _round_off(a)
+    kernel_vectors = torch.where(in_kernel.unsqueeze(-2), right.mH, vectors)
+    return torch.where(in_kernel, 0, values), kernel_vectors
+
+
+def _round_off(a: Tensor) -> Tensor:
+    """The uncertainty of the eigenvalues of each member; none for a diagonal matrix."""
+    noise = 8 * torch.finfo(a.dtype).eps * torch.linalg.matrix_norm(a).unsqueeze(-1)
+    off_diagonal = a - torch.diag_embed(a.diagonal(dim1=-2, dim2=-1))
+    return noise * (off_diagonal != 0).flatten(-2).any(-1, keepdim=True)
 
 
 def _cleaned(values: Tensor, a: Tensor) -> Tensor:
     """Eigenvalues of `a`, with those within round-off of zero or of the real axis put there."""
-    noise = 8 * torch.finfo(a.dtype).eps * torch.linalg.matrix_norm(a).unsqueeze(-1)
-    off_diagonal = a - torch.diag_embed(a.diagonal(dim1=-2, dim2=-1))
-    noise = noise * (off_diagonal != 0).flatten(-2).any(-1, keepdim=True)
+    noise = _round_off(a)
     # An imaginary part of +0 puts a negative eigenvalue on the principal side of the cut.
     on_cut = (values.real < 0) & (values.imag.abs() <= noise)
     values = torch.where(on_cut, values.real.to(values.dtype), values)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.matrix.checks import aligned, broadcast_batches, require_room
-from torchquantum_open.core.matrix.pattern import Pattern, index_on, merge
+from torchquantum_open.core.matrix.pattern import Pattern, index_on, keys_of, merge
 from torchquantum_open.core.tracking import host_array, is_tracked
 
 # A product gathers at most about this many entries at a time.
@@ -53,7 +53,7 @@ class Dense:
         else:
             keys = np.flatnonzero(host_array(flat).reshape(-1, flat.shape[-1]).any(axis=0))
             flat = take(flat, keys)
-        return Sparse(Pattern(self.shape, *np.divmod(keys, self.shape[1])), flat)
+        return Sparse(Pattern.from_keys(self.shape, keys), flat)
 
     def scale(self, factor: complex | Tensor) -> "Dense":
         return Dense(_scaled(self, factor, matrix_axes=2))
@@ -87,9 +87,13 @@ class Sparse:
         shape: tuple[int, int], rows: np.ndarray, cols: np.ndarray, values: Tensor
     ) -> "Sparse":
         """From entries in any order; those at the same position are summed."""
-        rows = np.ascontiguousarray(rows, dtype=np.int64)
-        cols = np.ascontiguousarray(cols, dtype=np.int64)
-        pattern, places = merge(shape, rows, cols)
+        rows, cols = np.asarray(rows, dtype=np.int64), np.asarray(cols, dtype=np.int64)
+        return Sparse.from_keys(shape, keys_of(shape, rows, cols), values)
+
+    @staticmethod
+    def from_keys(shape: tuple[int, int], keys: np.ndarray, values: Tensor) -> "Sparse":
+        """As `from_entries`, with positions counted in the matrix flattened by rows."""
+        pattern, places = merge(shape, keys)
         return Sparse(pattern, values if places is None else sum_at(values, places, pattern.nnz))
 
     @property
@@ -122,7 +126,7 @@ class Sparse:
     def select(self, keep: np.ndarray) -> "Sparse":
         """Only the entries where the mask `keep` is true."""
         kept = np.flatnonzero(keep)
-        pattern = Pattern(self.shape, self.pattern.rows[kept], self.pattern.cols[kept])
+        pattern = Pattern.from_keys(self.shape, self.pattern.keys()[kept])
         return Sparse(pattern, take(self.values, kept))
 
     def scale(self, factor: complex | Tensor) -> "Sparse":
@@ -146,10 +150,9 @@ class Sparse:
             return Sparse(self.pattern, values).to_dense().values @ y
         batch = broadcast_batches(self.batch_shape, y.shape[:-2])
         rows, cols = self.pattern.on(y.device)
-        result = y.new_zeros((*batch, n, k))
         if k == 1:
-            terms = values * _gather(y.squeeze(-1), cols)
-            return _scatter_add(result.squeeze(-1), rows, terms).unsqueeze(-1)
+            return _sum_at(values * _gather(y.squeeze(-1), cols), rows, n).unsqueeze(-1)
+        result = y.new_zeros((*batch, n, k))
         step = max(n, _GATHER_LIMIT // max(1, k * prod(batch)))
         for start in range(0, max(nnz, 1), step):
             part = slice(start, start + step)
@@ -168,8 +171,7 @@ def take(values: Tensor, index: np.ndarray) -> Tensor:
 
 def sum_at(values: Tensor, places: np.ndarray, length: int) -> Tensor:
     """A last axis of `length`, with each of `values` added at its place."""
-    zeros = values.new_zeros((*values.shape[:-1], length))
-    return _scatter_add(zeros, index_on(places, values.device), values)
+    return _sum_at(values, index_on(places, values.device), length)
 
 
 def _gather(values: Tensor, index: Tensor) -> Tensor:
@@ -178,8 +180,11 @@ def _gather(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
-def _scatter_add(target: Tensor, index: Tensor, values: Tensor) -> Tensor:
-    return target.scatter_add(-1, index if values.ndim == 1 else index.expand(values.shape), values)
+def _sum_at(values: Tensor, index: Tensor, length: int) -> Tensor:
+    if values.ndim == 1:
+        return values.new_zeros(length).scatter_add_(0, index, values)
+    zeros = values.new_zeros((*values.shape[:-1], length))
+    return zeros.scatter_add_(-1, index.expand(values.shape), values)
 
 
 def _scaled(matrix: Matrix, factor: complex | Tensor, matrix_axes: int) -> Tensor:

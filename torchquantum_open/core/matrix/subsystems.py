@@ -1,6 +1,7 @@
 """Matrices seen as tensors with one axis for each subsystem of their rows and columns."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from math import prod
 
 import numpy as np
@@ -52,6 +53,9 @@ def trace_out_ket(ket: Matrix, sizes: Sequence[int], keep: Sequence[int]) -> Mat
 def _regrouped(index: np.ndarray, sizes: Sequence[int], axes: Sequence[int]) -> np.ndarray:
     """The numbers made of the digits `axes` of `index`, whose digits have the bases `sizes`."""
     result = np.zeros_like(index)
-    for axis in axes:
-        result = result * sizes[axis] + index // prod(sizes[axis + 1 :]) % sizes[axis]
+    # Neighbouring digits move together, which spares most of the divisions.
+    for _, run in groupby(enumerate(axes), key=lambda pair: pair[1] - pair[0]):
+        neighbours = [axis for _, axis in run]
+        base = prod(sizes[axis] for axis in neighbours)
+        result = result * base + index // prod(sizes[neighbours[-1] + 1 :]) % base
     return result
