@@ -72,7 +72,8 @@ def permute(matrix: Matrix, dims: Dims, order: Any) -> Structured:
     order = _subsystems(order, "order", count)
     if len(order) != count:
         raise ValueError(f"order must list each of 0 to {count - 1} once, got {order}")
-    rows, cols = ([] if space == SCALAR else order for space in dims)
+    rows = [] if dims.rows == SCALAR else order
+    cols = [] if dims.cols == SCALAR else order
     matrix = rearrange(matrix, sizes[0] + sizes[1], rows, [len(sizes[0]) + k for k in cols])
     return matrix, as_dims([_permuted(space, order) for space in dims])
 

@@ -19,7 +19,7 @@ def norm(matrix: Matrix, kind: str | float | None) -> Tensor:
     flat = matrix.values.flatten(-2) if isinstance(matrix, Dense) else matrix.values
     # The extra zero gives an empty pattern a largest entry.
     flat = flat if flat.shape[-1] else torch.nn.functional.pad(flat, (0, 1))
-    names = ("l2", "max") if is_vector else ("tr", "fro", "one", "max")
+    names: tuple[str, ...] = ("l2", "max") if is_vector else ("tr", "fro", "one", "max")
     if matrix.shape == (1, 1):
         names = ("l2", "tr", "fro", "one", "max")
     kind = names[0] if kind is None else kind

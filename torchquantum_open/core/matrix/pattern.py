@@ -18,7 +18,7 @@ class Pattern:
 
     def __init__(self, shape: tuple[int, int], rows: np.ndarray, cols: np.ndarray) -> None:
         self._start(shape, len(rows))
-        self._positions = rows, cols
+        self._positions: tuple[np.ndarray, np.ndarray] | None = rows, cols
 
     @staticmethod
     def from_keys(shape: tuple[int, int], keys: np.ndarray) -> "Pattern":
@@ -31,7 +31,7 @@ class Pattern:
         self.shape = shape
         self.nnz = nnz
         self._keys: np.ndarray | None = None
-        self._positions: tuple[np.ndarray, np.ndarray] | None = None
+        self._positions = None
         self._indptr: np.ndarray | None = None
         self._on_device: tuple[Tensor, Tensor] | None = None
         self._transposed: tuple[Pattern, np.ndarray | None] | None = None
