@@ -165,12 +165,20 @@ def test_a_cache_cannot_swallow_a_gradient():
         lambda t, end: torch.where(t < end, torch.cos(t), 0),
         lambda t, end: torch.sign(torch.sin(end * t)),
         lambda t, end: torch.floor(t / end),
+        lambda t, end: gate(end)(t),
         "t < end",
     ],
 )
 def test_a_moving_jump_is_an_error(d, spec):
     with pytest.raises(ValueError, match="PiecewiseConstant with trainable edges"):
         d(lambda end: area(spec, args={"end": end}))(double(1.5))
+
+
+@pytest.mark.parametrize("d", [backward, dual, grad])
+@pytest.mark.parametrize("fix", [torch.Tensor.detach, lambda x: x.detach().item()])
+def test_a_detached_jump_stays_put(d, fix):
+    slope = d(lambda end: area(lambda t: end * (t < fix(end))))(double(1.5))
+    assert slope.item() == pytest.approx(1.5, abs=1e-12)
 
 
 def test_a_moving_kink_has_a_first_derivative_only():

@@ -218,8 +218,7 @@ def _check_knots(knots: np.ndarray, name: str) -> None:
 
 
 def _locate(edges: Tensor, times: Tensor) -> Tensor:
-    inner = edges.detach()[1:-1].contiguous()
-    return torch.searchsorted(inner, times.detach().contiguous(), right=True)
+    return torch.searchsorted(edges[1:-1].contiguous(), times.contiguous(), right=True)
 
 
 def _evaluate(edges: Tensor, polynomials: Tensor, times: Tensor) -> Tensor:

@@ -129,7 +129,7 @@ class Probe:
                 f"{self._name} jumps at t = {places[jumps][0]:.12g}, a time that depends on a "
                 "tensor that needs a gradient, and autograd cannot see a jump move; use "
                 "PiecewiseConstant with trainable edges, smooth the step with torch.sigmoid, or "
-                ".detach() that tensor"
+                ".detach() the trainable tensor itself"
             )
         edges = partition.edges
         nodes = edges[:-1, None] + np.diff(edges)[:, None] * legendre.NODES

@@ -13,7 +13,6 @@ from torch._functorch.pyfunctorch import (
     temporarily_clear_interpreter_stack,
     temporarily_restore_interpreter_stack,
 )
-from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from torchquantum_open.core.coefficients.numbers import is_varied, tensor_on
@@ -31,6 +30,7 @@ _TO_NUMBERS = {
     Tensor.item: ".item()",
     Tensor.tolist: ".tolist()",
 }
+_DETACHERS = {Tensor.detach, torch.detach, vars(torch._C.TensorBase)["data"].__get__}
 _CONSTRUCTORS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
 
 
@@ -91,6 +91,9 @@ class Watch(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        # What the user detaches must stay put when the stand-ins are nudged.
+        if func in _DETACHERS and args and self._is_foreign(args[0]):
+            return self._adopt(_bare(args[0]))
         args = self._replace(args)
         kwargs = {key: self._replace(value) for key, value in kwargs.items()} if kwargs else {}
         if self.leaves and func in _TO_NUMBERS:
@@ -115,20 +118,24 @@ class Watch(TorchFunctionMode):
     def _replace(self, value: Any) -> Any:
         if type(value) in (tuple, list):
             return type(value)([self._replace(item) for item in value])
-        if not isinstance(value, Tensor) or id(value) in self._made:
+        if not self._is_foreign(value):
             return value
         if id(value) not in self._stand_ins:
-            if not is_tracked(value) or self._made_unseen(value):
-                return value
             self._stand_ins[id(value)] = value, self._stand_in(value)
         return self._adopt(self._stand_ins[id(value)][1])
+
+    def _is_foreign(self, value: Any) -> bool:
+        if not isinstance(value, Tensor) or id(value) in self._made:
+            return False
+        return id(value) in self._stand_ins or (is_tracked(value) and not self._made_unseen(value))
 
     def _made_unseen(self, tensor: Tensor) -> bool:
         """Whether `tensor` was made by a transform or a custom Function, which pass us by."""
         if _functorch.is_batchedtensor(tensor):
             return _functorch.peek_interpreter_stack() is not None
         if _functorch.is_functorch_wrapped_tensor(tensor):
-            return not self._transforms and not _functorch.is_dead_tensor_wrapper(tensor)
+            # A wrapper that has outlived its transform has a negative level.
+            return not self._transforms and _functorch.maybe_get_level(tensor) > 0
         node = tensor.grad_fn
         return node is not None and self._first_node <= node._sequence_nr() < _next_node()
 
@@ -152,7 +159,7 @@ class Watch(TorchFunctionMode):
                 torch.set_grad_enabled(self._recording),
             ):
                 live = is_varied(tensor)
-            leaf = forward_ad.unpack_dual(plain(tensor)).primal.detach()
+            leaf = _bare(tensor)
             if live:
                 self.leaves.append(leaf.requires_grad_())
                 self._directions.append(self._direction(leaf))
@@ -212,6 +219,11 @@ class Watch(TorchFunctionMode):
         if total is None or not total.requires_grad:
             return (None,) * len(self._followed)
         return torch.autograd.grad(total, self._followed, create_graph=True, allow_unused=True)
+
+
+def _bare(tensor: Tensor) -> Tensor:
+    with temporarily_clear_interpreter_stack():
+        return plain(tensor)
 
 
 def _needs_gradient(tensor: Tensor) -> bool:
