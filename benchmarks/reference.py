@@ -26,35 +26,49 @@ def load(name: str) -> np.ndarray:
 
 
 def compute(problem: Problem) -> np.ndarray:
-    q, point = with_qutip.library("csr"), problem.parameters
-    if point is None:
-        return _expect(problem.build(q), problem.times())
+    q, times, centre = with_qutip.library("csr"), problem.times(), problem.parameters
+    if centre is None:
+        model = problem.build(q)
+        return _driven(model, times)[0] if model.drives else _constant(model, times)
+    shifts = DIFFERENCE_STEP * np.eye(len(centre))
+    points = np.vstack([centre, centre + shifts, centre - shifts])
+    if problem.build(q, centre).drives:
+        # The parameters are those of the drives, which can take all the points at once.
+        values = _driven(problem.build(q, points.T), times)[:, -1]
+    else:
+        values = np.array([_constant(problem.build(q, point), times)[-1] for point in points])
+    above, below = np.split(values[1:], 2)
+    return np.append(values[0], (above - below) / (2 * DIFFERENCE_STEP))
 
-    def last_value(parameters: np.ndarray) -> float:
-        return _expect(problem.build(q, parameters), problem.times())[-1]
 
-    shifts = DIFFERENCE_STEP * np.eye(len(point))
-    rises = np.array([last_value(point + shift) - last_value(point - shift) for shift in shifts])
-    return np.append(last_value(point), rises / (2 * DIFFERENCE_STEP))
+def _constant(model: Model, times: np.ndarray) -> np.ndarray:
+    generator, start, readout = _vectorised(model)
+    # Blocks of the generator that start empty stay empty.
+    _, blocks = connected_components(abs(generator))
+    live = np.isin(blocks, blocks[start != 0])
+    states = expm_multiply(generator[live][:, live], start[live], 0, times[-1], len(times))
+    return (states @ readout[live]).real
 
 
-def _expect(model: Model, times: np.ndarray) -> np.ndarray:
-    generator = _liouvillian(model.H, model.c_ops)
-    start = model.psi0.proj().full().ravel(order="F")
-    readout = model.observable.full().ravel()
-    if not model.drives:
-        # Blocks of the generator that start empty stay empty.
-        _, blocks = connected_components(abs(generator))
-        live = np.isin(blocks, blocks[start != 0])
-        states = expm_multiply(generator[live][:, live], start[live], 0, times[-1], len(times))
-        return (states @ readout[live]).real
+def _driven(model: Model, times: np.ndarray) -> np.ndarray:
+    """The observable, of shape (variants, times). Each drive returns a value for each variant."""
+    generator, start, readout = _vectorised(model)
     drives = [(_liouvillian(operator, []), f) for operator, f in model.drives]
+    variants = np.size(drives[0][1](0.0))
 
-    def slope(t: float, state: np.ndarray) -> np.ndarray:
-        return generator @ state + sum(f(t) * (term @ state) for term, f in drives)
+    def slope(t: float, flat: np.ndarray) -> np.ndarray:
+        states = flat.reshape(-1, variants)
+        return (generator @ states + sum(f(t) * (term @ states) for term, f in drives)).ravel()
 
-    solution = solve_ivp(slope, times[[0, -1]], start, "DOP853", times, rtol=1e-11, atol=1e-13)
-    return (readout @ solution.y).real
+    starts = np.repeat(start, variants)
+    solution = solve_ivp(slope, times[[0, -1]], starts, "DOP853", times, rtol=1e-11, atol=1e-13)
+    return np.tensordot(readout, solution.y.reshape(-1, variants, len(times)), 1).real
+
+
+def _vectorised(model: Model) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """The constant generator, the start and the observable's functional, columns stacked."""
+    start = model.psi0.proj().full().ravel(order="F")
+    return _liouvillian(model.H, model.c_ops), start, model.observable.full().ravel()
 
 
 def _liouvillian(H: qutip.Qobj | None, c_ops: list[qutip.Qobj]) -> sparse.csr_array:

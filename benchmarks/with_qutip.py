@@ -1,12 +1,10 @@
 """The problems as QuTiP solves them, in each setting that may be its fastest."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
 import qutip
 from scipy.interpolate import CubicSpline
 
@@ -20,7 +18,7 @@ LARGEST_DIAGONALISED = 32
 def library(storage: str) -> SimpleNamespace:
     constructors = {name: partial(getattr(qutip, name), dtype=storage) for name in CONSTRUCTORS}
     constructors["basis"] = qutip.basis
-    return SimpleNamespace(**constructors, tensor=qutip.tensor, cos=math.cos, spline=_spline)
+    return SimpleNamespace(**constructors, tensor=qutip.tensor, cos=math.cos, spline=CubicSpline)
 
 
 def mesolve(problem: Problem) -> list[Setting]:
@@ -45,8 +43,3 @@ def _prepare(problem: Problem, storage: str, options: dict[str, Any], fraction: 
     arguments = model.list_form(), model.psi0, times, model.c_ops
     options = {**options, "normalize_output": False, "progress_bar": False}
     return lambda: qutip.mesolve(*arguments, e_ops=[model.observable], options=options).expect[0]
-
-
-def _spline(times: np.ndarray, values: np.ndarray) -> Callable[[float], float]:
-    curve = CubicSpline(times, values)
-    return lambda t: float(curve(t))
