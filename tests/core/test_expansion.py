@@ -238,3 +238,39 @@ def test_a_dropped_gradient_is_an_error():
     w = nn.Parameter(double(1))
     with pytest.raises(ValueError, match="would drop it"):
         expanded(lambda t: math.cos(w * t) * tq.sigmax())
+
+
+class Double(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, value):
+        return 2 * value
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, gradient):
+        return 2 * gradient
+
+
+@pytest.mark.parametrize("inner", [lambda p: p, lambda p: p + 0])
+def test_a_gradient_through_a_custom_function_at_zero(inner):
+    a, p = tq.destroy(10), nn.Parameter(double(0))
+    number, x = a.dag() * a, a + a.dag()
+    total(expanded(lambda t: number + t * Double.apply(inner(p)) * x), 1.5)[0, 1].real.backward()
+    assert p.grad.item() == pytest.approx(3, abs=1e-12)
+
+
+@pytest.mark.parametrize("form", [lambda H, f: [H, f], lambda H, f: lambda t, w: f(t, w) * H])
+def test_functional_call_reaches_a_qobjevo(form):
+    class Model(nn.Module):
+        def __init__(self):
+            super().__init__()
+            spec = form(tq.sigmax(), lambda t, w: w * t)
+            self.H = tq.QobjEvo(spec, args={"w": nn.Parameter(double(1))})
+
+        def forward(self, t):
+            return total(expanded(self.H), t)[0, 1].real ** 2
+
+    model = Model()
+    [name] = dict(model.named_parameters())
+    slope = torch.func.grad(lambda w: torch.func.functional_call(model, {name: w}, 1.5))(double(2))
+    assert slope.item() == pytest.approx(2 * 2 * 1.5**2, abs=1e-10)

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from torchquantum_open.core.arguments import CPU
 from torchquantum_open.core.coefficients.function import Function
+from torchquantum_open.core.coefficients.numbers import is_varied
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.core.terms import Args, Deferred
-from torchquantum_open.core.tracking import is_tracked
+from torchquantum_open.core.tracking import host_array
 
 
 class OperatorFunction(Deferred):
@@ -38,7 +39,8 @@ class OperatorFunction(Deferred):
         function = self._of_time()
         if not isinstance(t, float):
             return function(t)
-        with suppress(TypeError, AttributeError):
+        # Torch refuses a float in many ways. A real fault recurs with a tensor.
+        with suppress(Exception):
             return function(t)
         device = next((parameter.device for parameter in self.parameters()), CPU)
         return function(torch.tensor(t, dtype=torch.float64, device=device))
@@ -48,7 +50,7 @@ class OperatorFunction(Deferred):
 
     def _of_time(self) -> Callable[[Any], Any]:
         holder = self.function
-        function, args, params = holder._call
+        function, args, params = holder._current(holder._call)
         if missing := [name for name in holder._required if name not in args]:
             raise ValueError(f"{holder._name} needs a value for {missing[0]!r}; pass it in args=")
         if holder._style == "args":
@@ -60,7 +62,7 @@ class OperatorFunction(Deferred):
 
 def checked_value(operator: Deferred, t: Tensor, name: str) -> Qobj:
     """The value at `t`, once sure that the function drops no gradient."""
-    time = t if is_tracked(t) else float(t)
+    time = t if is_varied(t) else host_array(t).item()
     value, watch = operator.at(time), Watch(name)
     with watch.isolated(), watch:
         operator.at(time)

@@ -18,7 +18,7 @@ from torchquantum_open.core.coefficients import (
     legendre,
     tabulate,
 )
-from torchquantum_open.core.coefficients.numbers import first_order_only, tensor_on
+from torchquantum_open.core.coefficients.numbers import first_order_only, is_varied, tensor_on
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.matrix import Dense, Pattern, Sparse
 from torchquantum_open.core.matrix.pattern import index_on
@@ -26,7 +26,7 @@ from torchquantum_open.core.matrix.storage import sum_at
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.spans import derivative_span, extend_span
 from torchquantum_open.core.terms import Deferred, check_compatible
-from torchquantum_open.core.tracking import host_array, is_tracked
+from torchquantum_open.core.tracking import host_array
 
 # Up to this many tracked entries get a term each, which is exact for derivatives of every order.
 FEW_ENTRIES = 16
@@ -58,7 +58,7 @@ def separate(
     samples = _sample(operator, nodes, first)
     basis, weights = _compress(operator, samples, nodes, widths, first, tolerance, name)
     polynomials = weights if steps_only else legendre.interpolate(weights)
-    if is_tracked(polynomials) and mesh.sharp[1:-1].any():
+    if is_varied(polynomials) and mesh.sharp[1:-1].any():
         reason = f"{name} has a kink or a jump; write it as a list of [Qobj, coefficient] pairs"
         polynomials = first_order_only(polynomials, reason)
     columns = [Piecewise(mesh.edges, column, mesh.sharp) for column in polynomials]
@@ -120,7 +120,7 @@ def _compress(
 
     Weights are real where possible, so that a Hermitian function gets Hermitian matrices.
     """
-    pattern, tracked = samples.pattern, is_tracked(samples.values)
+    pattern, tracked = samples.pattern, is_varied(samples.values)
     if not pattern.nnz:
         return [first._matrix], samples.values.new_zeros(1, *samples.batch_shape)
     if tracked and pattern.nnz <= FEW_ENTRIES:
@@ -133,8 +133,8 @@ def _compress(
         with watch.isolated():
             with watch:
                 watched = _real_parts(_sample(operator, nodes, first))
-            same = watched.shape == parts.shape
-            wider = derivative_span(span, watched, watch.leaves, epsilon) if same else None
+            followed = watched.shape == parts.shape and not watch._find_unseen(watched)
+            wider = derivative_span(span, watched, watch.leaves, epsilon) if followed else None
         if wider is None:
             return _entry_by_entry(samples)
         reason = f"{name} is a function t -> Qobj; write it as a list of [Qobj, coefficient] pairs"

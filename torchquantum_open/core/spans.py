@@ -50,9 +50,10 @@ def derivative_span(
         if (np.abs(host_array(_gradient(vectors, leaves, outside))) * steps <= epsilon**0.55).all():
             return span
         direction = tensor_on(steps * random.standard_normal(steps.shape), vectors.device)
-        found = torch.autograd.grad(
-            gradient, weights, direction, retain_graph=True, materialize_grads=True
-        )
+        try:
+            found = torch.autograd.grad(gradient, weights, direction, retain_graph=True)
+        except RuntimeError:  # A few backward passes cannot themselves be differentiated.
+            return None
         slopes = host_array(found[0])
         wider = extend_span(span, slopes, epsilon**0.8 * np.linalg.norm(slopes, axis=-1).max())
         if len(wider) == len(span):
