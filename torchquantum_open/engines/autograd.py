@@ -1,4 +1,4 @@
-"""A whole solve as one operation of autograd: the adjoint for reverse mode, a tangent for forward."""
+"""A whole solve as one autograd operation: the adjoint in reverse mode, a tangent in forward."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

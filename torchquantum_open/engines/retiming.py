@@ -1,4 +1,4 @@
-"""Derivatives to the times. Engines take plain times; the equation itself says how Y moves with one.
+"""Derivatives to the times. Engines take plain times; the equation says how Y moves with one.
 
 With δ = t − t.detach(), whose value is 0: Y(t) = Y + δ GY + δ²/2 (G² + Ġ) Y, to second order.
 """

@@ -126,7 +126,7 @@ class _Collector:
         self.measured += len(outputs.values)
         if len(outputs.values) and self.observables.keys:
             readings = block.readings
-            if not len(times) == len(outputs.values) or not (times == outputs.values).all():
+            if not np.array_equal(times, outputs.values):
                 readings = readings.index_select(
                     -1, index_on(times.searchsorted(outputs.values), device)
                 )

@@ -1,7 +1,7 @@
 """Whether a master equation keeps states Hermitian, which decides if expectation values are real.
 
-The terms of f(t) a + f*(t) a† are not Hermitian one by one, so the sum is tested at every time. It is
-tested through one number: x†Hx for a generic vector x is real only if H is Hermitian. Likewise
+The terms of f(t) a + f*(t) a† are not Hermitian one by one, so the sum is tested at every time,
+through one number: x†Hx for a generic vector x is real only if H is Hermitian. Likewise
 tr(X 𝓛[Z]), for generic Hermitian X and Z, is real only if 𝓛 keeps matrices Hermitian.
 """
 

@@ -85,7 +85,7 @@ class Call:
         except ValueError:
             others = ", ".join(f"{other} {found}" for other, found in self._batched.items())
             raise ValueError(
-                f"the batch shape {tuple(shape)} of {name} does not broadcast with that of {others}; "
+                f"the batch shape {tuple(shape)} of {name} does not broadcast with {others}; "
                 "make them equal, or add axes of length 1 to get every combination"
             ) from None
         self._batched[name] = tuple(shape)

@@ -20,7 +20,7 @@ from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.intake import Call, require_dims
 from torchquantum_open.solvers.schedule import Times
 
-# Values of shape (*batch, time), from states of shape (time, *batch, n, m) as the engine holds them.
+# Values of shape (*batch, time), from states of shape (time, *batch, n, m) as the engine has them.
 Measure = Callable[[Tensor, Times], Tensor]
 
 

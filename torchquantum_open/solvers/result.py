@@ -37,7 +37,7 @@ class Result:
         states: the states at `state_times`.
         state_times: `saveat` if given; else all of `tlist` or, with `e_ops`, only its end.
         final_state: the state at the last time.
-        stats: the solver, engine and method that ran, their steps and evaluations, and the run time.
+        stats: the solver, engine and method, their steps and evaluations, and the run time.
     """
 
     times: Tensor

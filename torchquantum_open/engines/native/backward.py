@@ -1,8 +1,8 @@
 """The backward step loop: the adjoint equation dλ/dt = −G(t)† λ, with its own error control.
 
-The state is never integrated backwards, which dissipation would make unstable: each step is expanded
-again from its checkpoint. And λ takes steps as short as it needs inside that step, so the gradient is
-right even where the state hardly moves, as at a drive of exactly zero.
+The state is never integrated backwards, which dissipation would make unstable: each step is
+expanded again from its checkpoint. Inside that step λ takes steps as short as it needs, so the
+gradient is right even where the state hardly moves, as at a drive of exactly zero.
 """
 
 from typing import NamedTuple

@@ -17,7 +17,7 @@ from torchquantum_open.engines.native.stencil import (
 
 
 class DensePairs(NamedTuple):
-    """Pairs that go to BLAS. Pair p is lefts[sides[p, 0]] · Y · rights[sides[p, 1]]; −1 is absent."""
+    """For BLAS. Pair p is lefts[sides[p, 0]] · Y · rights[sides[p, 1]]; −1 is absent."""
 
     sides: np.ndarray
     lefts: np.ndarray

@@ -1,6 +1,6 @@
-"""A vector of eight doubles as a Numba value, so that inner loops are SIMD by construction.
+"""A vector of doubles as a Numba value, so that inner loops are SIMD by construction.
 
-LLVM maps it to one AVX-512 register, two of AVX2 or four of NEON. `+`, `-` and `*` work lane by
+LLVM maps it to two AVX-512 registers, four of AVX2 or eight of NEON. `+`, `-` and `*` work lane by
 lane. Loads and stores take a flat float64 array and an offset, and check no bounds.
 """
 
@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+# Wider vectors spread a run's overhead further, but waste more lanes on irregular patterns.
+WIDTH = 16
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INDEX = ir.IntType(32)

@@ -134,7 +134,7 @@ class Layout:
         return states
 
     def functionals(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Functionals:
-        """Functionals of the flattened state, given by their entries, as functionals of a vector."""
+        """Functionals of the flattened state, given by their entries, as those of a vector."""
         places = self.subspace.positions[columns].astype(np.int64)
         inside = places >= 0
         rows, places, values = rows[inside], places[inside], values[inside].astype(np.complex128)

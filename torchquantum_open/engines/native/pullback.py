@@ -27,8 +27,8 @@ from torchquantum_open.engines.native.stencil import assemble
 from torchquantum_open.engines.native.taylor import MAX_ORDER, make_workspace
 from torchquantum_open.engines.native.threads import run_members
 
-# The batch's checkpoints get this much memory, but each member has room for a few dozen. Longer runs
-# thin them, and the sweep fills each gap from a tape of the same size.
+# The batch's checkpoints get this much memory, but each member has room for a few dozen. Longer
+# runs thin them, and the sweep fills each gap from a tape of the same size.
 _TAPE_BYTES, _MIN_CHECKPOINTS, _MAX_CHECKPOINTS = 1 << 24, 32, 1 << 14
 _GAUSS_RULES = gauss_rules(8)
 _NO_OUTPUTS = Outputs(
@@ -167,7 +167,7 @@ class _Sweep:
         table = np.array(of_member(run.table, self.member, 3), np.complex128, order="C")
         return Sums(
             recording.pattern,
-            aligned_zeros(2 * WIDTH * len(recording.pattern.runs)),
+            aligned_zeros(2 * WIDTH * len(recording.pattern.runs) * recording.pattern_mixing.any()),
             DenseSums(
                 np.array([pair.column for pair in dense], np.int64),
                 np.array([(pair.left.wanted, pair.right.wanted) for pair in dense], bool).reshape(

@@ -18,7 +18,7 @@ from torchquantum_open.engines.native.generator import (
 from torchquantum_open.engines.native.jit import allocating_kernel, kernel, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH, load, splat, store, total
 from torchquantum_open.engines.native.pairs import Rows
-from torchquantum_open.engines.native.stencil import Stencil
+from torchquantum_open.engines.native.stencil import Stencil, source_of
 from torchquantum_open.engines.native.taylor import Workspace
 
 GROUP = 4
@@ -34,7 +34,7 @@ class DenseSums(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Where one member's gradients gather. Channels are the table's columns, after a constant one."""
+    """One member's gradients. Channels are the table's columns, after a constant one."""
 
     pattern: Stencil  # a real run wherever a wanted factor has an entry
     runs: np.ndarray  # for each such run, a real and an imaginary vector
@@ -84,7 +84,7 @@ def _add_outer_products(sums: Sums, column: int) -> None:
     pattern, nodes, scaled, plane = sums.pattern, sums.nodes, sums.scratch, sums.operators.plane
     for chunk in range(pattern.chunks):
         k = 2 * (column * pattern.chunks + chunk)
-        first, last = np.uint64(pattern.starts[k]), np.uint64(pattern.starts[k + 1])
+        first, last = pattern.starts[k], pattern.starts[k + 1] - 1
         if first == last:
             continue
         for node in range(GROUP):
@@ -96,10 +96,10 @@ def _add_outer_products(sums: Sums, column: int) -> None:
             store(scaled, 2 * node * WIDTH, splat(factor.real) * u - splat(factor.imag) * v)
             store(scaled, (2 * node + 1) * WIDTH, splat(factor.real) * v + splat(factor.imag) * u)
         for run in range(first, last):
-            into = 2 * WIDTH * np.int64(run)
+            into, source = 2 * WIDTH * run, source_of(pattern.runs[run])
             real, imaginary = load(sums.runs, into), load(sums.runs, into + WIDTH)
             for node in range(GROUP):
-                at = node_offset(STATES + node, plane) + pattern.runs[run, 0] - WIDTH
+                at = node_offset(STATES + node, plane) + source
                 u, v = load(nodes, at), load(nodes, at + plane)
                 a, b = load(scaled, 2 * node * WIDTH), load(scaled, (2 * node + 1) * WIDTH)
                 real += a * u + b * v
@@ -203,8 +203,8 @@ def spread_to_factors(
     n, m, starts, columns = rows.n, rows.m, rows.starts, rows.columns
     for k in range(len(mixing) * pattern.chunks):
         channel, chunk = k // pattern.chunks, k % pattern.chunks
-        for run in range(pattern.starts[2 * k], pattern.starts[2 * k + 1]):
-            run_of_source[pattern.runs[run, 0]] = run
+        for run in range(pattern.starts[2 * k], pattern.starts[2 * k + 1] - 1):
+            run_of_source[WIDTH + source_of(pattern.runs[run])] = run
         for lane in range(min(WIDTH, len(members) - chunk * WIDTH)):
             i, j = members[chunk * WIDTH + lane] // m, members[chunk * WIDTH + lane] % m
             for pair in range(mixing.shape[1]):

@@ -1,9 +1,9 @@
 """Sparse operators as short diagonal runs, the layout in which a product is all vector work.
 
-Rows are taken a vector at a time, in chunks. A run is the part of one diagonal that lies in a chunk:
+Rows are taken a vector at a time, in chunks. A run is the part of one diagonal within a chunk:
 one unaligned load of the state, times one vector of real weights. Real and imaginary parts have
 separate runs, as most entries have only one. Operators made of Kronecker products repeat their
-weights, so equal vectors are stored once: a run then costs 8 bytes, not 64, and stays in the cache.
+weights, so equal vectors are stored once: a run then costs 8 bytes, and stays in the cache.
 """
 
 from typing import NamedTuple
@@ -22,13 +22,14 @@ _HASH_BITS = 14
 class Stencil(NamedTuple):
     """One operator for each channel.
 
-    With k = 2·(channel·chunks + chunk), the chunk's real runs are starts[k] to starts[k + 1], and
-    its imaginary runs follow, up to starts[k + 2].
+    With k = 2·(channel·chunks + chunk), the chunk's real runs begin at starts[k] and its imaginary
+    ones at starts[k + 1]. Each list ends with a 0. A loop that knew its length would be unrolled by
+    LLVM, which doubles the cost of lists this short.
     """
 
     chunks: int
     starts: np.ndarray
-    runs: np.ndarray  # rows of (WIDTH + the column of the first lane, offset into weights)
+    runs: np.ndarray  # each packs `source_of` and `weights_of` into 64 bits
     weights: np.ndarray
 
 
@@ -39,6 +40,18 @@ class _Draft(NamedTuple):
     sources: np.ndarray
     values: np.ndarray  # (slot, real or imaginary, lane), flattened
     bits: np.ndarray  # the same memory, for hashing
+
+
+@subroutine
+def source_of(run: int) -> int:
+    """The column that the run's first lane reads."""
+    return (run & 0xFFFFFFFF) - WIDTH
+
+
+@subroutine
+def weights_of(run: int) -> int:
+    """The offset of the run's weights."""
+    return run >> 32
 
 
 @subroutine
@@ -96,14 +109,14 @@ def _fill(
     norms: np.ndarray,
     filled: np.ndarray,
 ) -> bool:
-    """Go on from filled[0] chunks and filled[1] weights. False if out of room for filled[2] runs."""
+    """Go on from filled[0] chunks and filled[1] weights; False if filled[2] runs do not fit."""
     starts, runs, weights = stencil.starts, stencil.runs, stencil.weights
     while filled[0] < len(norms) * stencil.chunks:
         channel, chunk = filled[0] // stencil.chunks, filled[0] % stencil.chunks
         used = _draft_chunk(rows, values, mixing, channel, members, positions, chunk, draft)
-        run = np.int64(starts[2 * filled[0]])
-        if run + 2 * used > len(runs) or filled[1] + 2 * used * WIDTH > len(weights):
-            filled[2] = 2 * used
+        run = starts[2 * filled[0]]
+        if run + 2 * used + 2 > len(runs) or filled[1] + 2 * used * WIDTH > len(weights):
+            filled[2] = 2 * used + 2
             return False
         row_sum = 0.0
         for part in range(2):
@@ -124,8 +137,10 @@ def _fill(
                     seen[bucket] = filled[1]
                     store(weights, filled[1], load(draft.values, at))
                     filled[1] += WIDTH
-                runs[run, 0], runs[run, 1] = draft.sources[slot], seen[bucket]
+                runs[run] = np.int64(seen[bucket]) << 32 | draft.sources[slot]
                 run += 1
+            runs[run] = 0
+            run += 1
             starts[2 * filled[0] + part + 1] = run
         norms[channel] = max(norms[channel], row_sum)
         filled[0] += 1
@@ -149,11 +164,11 @@ def assemble(
         drafted,
         drafted.view(np.uint64),
     )
-    room = 16 * chunks + 64
+    room = 24 * chunks + 64
     stencil = Stencil(
         chunks,
-        np.zeros(2 * channels * chunks + 1, np.uint32),
-        np.empty((room, 2), np.uint32),
+        np.zeros(2 * channels * chunks + 1, np.int64),
+        np.empty(room, np.int64),
         aligned_zeros(min(room, 4096) * WIDTH),
     )
     seen, norms, filled = (
@@ -170,12 +185,12 @@ def assemble(
 def _with_more_room(stencil: Stencil, runs_used: int, weights_used: int, needed: int) -> Stencil:
     runs, weights = stencil.runs, stencil.weights
     if runs_used + needed > len(runs):
-        runs = np.empty((2 * (runs_used + needed), 2), np.uint32)
+        runs = np.empty(2 * (runs_used + needed), np.int64)
         runs[:runs_used] = stencil.runs[:runs_used]
     if weights_used + needed * WIDTH > len(weights):
         weights = aligned_zeros(2 * (weights_used + needed * WIDTH))
         weights[:weights_used] = stencil.weights[:weights_used]
-    if max(len(runs), len(weights)) >= 1 << 32:
+    if len(weights) >= 1 << 31:
         raise MemoryError(
             'the generator has too many entries for the native engine; use engine="torch"'
         )
@@ -187,16 +202,20 @@ def apply_hermitian(
     stencil: Stencil, channel: int, vectors: np.ndarray, u: int, v: int, out: int, scale: float
 ) -> None:
     """out = scale · (Re G u + Im G v): the one plane of G y, for a G that keeps y Hermitian."""
-    starts, runs, weights = stencil.starts, stencil.runs, stencil.weights
-    for chunk in range(stencil.chunks):
-        k = np.uint64(2 * (channel * stencil.chunks + chunk))
-        first, middle, last = starts[k], starts[k + np.uint64(1)], starts[k + np.uint64(2)]
+    runs, weights, k = stencil.runs, stencil.weights, stencil.starts[2 * channel * stencil.chunks]
+    for at in range(out, out + stencil.chunks * WIDTH, WIDTH):
         from_u, from_v = splat(0.0), splat(0.0)
-        for run in range(np.uint64(first), np.uint64(middle)):
-            from_u += load(weights, runs[run, 1]) * load(vectors, u - WIDTH + runs[run, 0])
-        for run in range(np.uint64(middle), np.uint64(last)):
-            from_v += load(weights, runs[run, 1]) * load(vectors, v - WIDTH + runs[run, 0])
-        store(vectors, out + chunk * WIDTH, splat(scale) * (from_u + from_v))
+        while runs[np.uint64(k)] != 0:
+            run = runs[np.uint64(k)]
+            from_u += load(weights, weights_of(run)) * load(vectors, u + source_of(run))
+            k += 1
+        k += 1
+        while runs[np.uint64(k)] != 0:
+            run = runs[np.uint64(k)]
+            from_v += load(weights, weights_of(run)) * load(vectors, v + source_of(run))
+            k += 1
+        k += 1
+        store(vectors, at, splat(scale) * (from_u + from_v))
 
 
 @subroutine
@@ -204,18 +223,23 @@ def apply_complex(
     stencil: Stencil, channel: int, vectors: np.ndarray, u: int, v: int, out: int, scale: float
 ) -> None:
     """Both planes of scale · G (u + iv), from `out` on."""
-    starts, runs, weights = stencil.starts, stencil.runs, stencil.weights
-    for chunk in range(stencil.chunks):
-        k = np.uint64(2 * (channel * stencil.chunks + chunk))
-        first, middle, last = starts[k], starts[k + np.uint64(1)], starts[k + np.uint64(2)]
+    runs, weights, k = stencil.runs, stencil.weights, stencil.starts[2 * channel * stencil.chunks]
+    plane = stencil.chunks * WIDTH
+    for at in range(out, out + plane, WIDTH):
         real, imaginary = splat(0.0), splat(0.0)
-        for run in range(np.uint64(first), np.uint64(middle)):
-            weight, source = load(weights, runs[run, 1]), runs[run, 0] - WIDTH
-            real += weight * load(vectors, u + source)
-            imaginary += weight * load(vectors, v + source)
-        for run in range(np.uint64(middle), np.uint64(last)):
-            weight, source = load(weights, runs[run, 1]), runs[run, 0] - WIDTH
-            real -= weight * load(vectors, v + source)
-            imaginary += weight * load(vectors, u + source)
-        store(vectors, out + chunk * WIDTH, splat(scale) * real)
-        store(vectors, out + (stencil.chunks + chunk) * WIDTH, splat(scale) * imaginary)
+        while runs[np.uint64(k)] != 0:
+            run = runs[np.uint64(k)]
+            weight = load(weights, weights_of(run))
+            real += weight * load(vectors, u + source_of(run))
+            imaginary += weight * load(vectors, v + source_of(run))
+            k += 1
+        k += 1
+        while runs[np.uint64(k)] != 0:
+            run = runs[np.uint64(k)]
+            weight = load(weights, weights_of(run))
+            real -= weight * load(vectors, v + source_of(run))
+            imaginary += weight * load(vectors, u + source_of(run))
+            k += 1
+        k += 1
+        store(vectors, at, splat(scale) * real)
+        store(vectors, at + plane, splat(scale) * imaginary)

@@ -1,0 +1,48 @@
+from functools import partial
+
+import pytest
+import torch
+
+import torchquantum_open as tq
+
+BACKENDS = [("native", "cpu"), ("torch", "cpu")]
+if torch.cuda.is_available():
+    BACKENDS.append(("torch", "cuda"))
+
+
+def moved(value, device):
+    """`value` with every operator in it on `device`. Coefficients stay where they are."""
+    if isinstance(value, tq.Qobj | tq.QobjEvo | tq.Module):
+        return value.to(device)
+    if isinstance(value, list | tuple):
+        return type(value)(moved(item, device) for item in value)
+    if isinstance(value, dict):
+        return {key: moved(item, device) for key, item in value.items()}
+    return value
+
+
+class Backend:
+    """The solvers on one engine and device, with results brought back to the CPU."""
+
+    def __init__(self, engine, device):
+        self.engine, self.device = engine, device
+        self.sesolve, self.mesolve = (
+            partial(self.solve, tq.sesolve),
+            partial(self.solve, tq.mesolve),
+        )
+
+    def solve(self, solver, *arguments, **keywords):
+        if self.device == "cpu":
+            return solver(*arguments, engine=self.engine, **keywords)
+        result = solver(
+            *moved(arguments, self.device), engine=self.engine, **moved(keywords, self.device)
+        )
+        result.times, result.state_times = result.times.cpu(), result.state_times.cpu()
+        result.expect[:] = [values.cpu() for values in result.expect]
+        result.states, result.final_state = moved([result.states, result.final_state], "cpu")
+        return result
+
+
+@pytest.fixture(scope="session", params=BACKENDS, ids="-".join)
+def backend(request):
+    return Backend(*request.param)
