@@ -200,11 +200,11 @@ def test_the_adjoint_of_an_oscillator_whose_top_levels_decay_fast():
 def test_the_check_repairs_checkpoints_that_are_too_far_apart(monkeypatch):
     monkeypatch.setattr(checkpoints, "LIFETIMES", math.inf)
     drive = real(1.0).requires_grad_()
-    found = gradients(damped_qubit(drive, 36), [drive], last_reading, method="dopri8")
+    found = gradients(damped_qubit(drive, 24), [drive], last_reading, method="dopri8")
     assert distance(found[0], 2 / 9) < 1e-6
     monkeypatch.setattr(adjoint, "_HALVINGS", 0)
     with pytest.raises(IntegrationFailure, match="retrace"):
-        gradients(damped_qubit(drive, 36), [drive], last_reading, method="dopri8")
+        gradients(damped_qubit(drive, 24), [drive], last_reading, method="dopri8")
 
 
 def test_recomputation_holds_few_states_and_frees_them(monkeypatch):
@@ -264,6 +264,28 @@ def test_the_pullback_can_be_called_again():
         expected = exact_gradients(case, lambda readings, _, time=time: readings[0, time].real)
         assert_close(pullback(picked, 0 * block.states), expected, 2e-6)
     assert not any(part.any() for part in pullback(0 * picked, 0 * block.states))
+
+
+def test_a_cotangent_that_is_not_finite_spoils_only_what_it_can_reach():
+    case = problem(schroedinger(SX), GROUND, [0, 1], observables=[GROUND.mT])
+    block, pullback = engine.record(case, [False, True], Settings(), Monitor())
+    assert pullback(tensor([[0, math.nan]]), 0 * block.states)[1].isnan().all()
+    assert pullback(tensor([[math.inf, 1]]), 0 * block.states)[1].isfinite().all()
+
+
+@modes
+def test_many_drives_in_any_order(gradient):
+    weights = real([[[[0.3], [-0.7], [0.5]]], [[[1.0], [0.2], [0.0]]]])
+    terms = [
+        *schroedinger(SZ),
+        *schroedinger(SX, 2),
+        *schroedinger(torch.stack([SZ, LOWER]), 0, sparse),
+        *schroedinger(LOWER, 1),
+    ]
+    case = problem(terms, GROUND, [0, 1], table([0, 1], weights), [EXCITED.mT])
+    assert distance(solve(case)[1], exact(case)) < 1e-6
+    found = gradients(*tracking(case), mixed_loss, gradient)
+    assert_close(found, exact_gradients(case, mixed_loss), 2e-6)
 
 
 def test_record_raises_on_failure():

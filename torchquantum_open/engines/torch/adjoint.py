@@ -39,7 +39,7 @@ _HALVINGS = 12
 def record(
     problem: Problem, wanted: Sequence[bool], settings: Settings, monitor: Monitor
 ) -> tuple[Block, Pullback]:
-    """Solve for all times, and keep a few checkpoints from which the adjoint recomputes the rest."""
+    """Solve for all times, and keep a few checkpoints from which the adjoint recomputes."""
     problem = without_derivatives(problem)
     decay_rates = bounds.decay_rates(condense(problem, most_entries=0).system)
     schedule = Schedule(problem.times, edges(problem), decay_rates)
@@ -74,6 +74,11 @@ def _pull_back(
     readings: Tensor,
     states: Tensor,
 ) -> list[Tensor | None]:
+    later_states = states[..., int(problem.keep[0]) :, :, :]
+    if not (readings[..., 1:].isfinite().all() and later_states.isfinite().all()):
+        # As elsewhere in autograd, NaN goes in and NaN comes out.
+        pairs = zip(problem.tensors(), wanted, strict=True)
+        return [tensor * math.nan if is_wanted else None for tensor, is_wanted in pairs]
     with outside_transforms(), torch.enable_grad():
         inputs = [
             tensor.detach().requires_grad_(is_wanted)
@@ -164,12 +169,13 @@ class _Sweep:
         window = []
         for start, stop in pairwise(times):
             leg = self._leg(start)
-            window.append((leg, start, stop, y))
-            y = leg.forward(y, start - leg.piece.start, stop - leg.piece.start)
+            later, path = leg.forward(y, start - leg.piece.start, stop - leg.piece.start)
+            window.append((leg, path, start, stop, y))
+            y = later
         while window:
-            leg, start, stop, y = window.pop()
+            leg, path, start, stop, y = window.pop()
             self.absorb(stop)
-            cotangent, shares = leg.backward(self.cotangent, self._backward)
+            cotangent, shares = leg.backward(path, self.cotangent, self._backward)
             middle = (start + stop) / 2
             if leg.returned_to_start():
                 self.cotangent = cotangent

@@ -35,7 +35,9 @@ def coefficient_peaks(table: Table) -> Tensor:
 def rates(system: LinearSystem) -> np.ndarray:
     """For each piece, a bound on the generator's norm over all members."""
     peaks = _column_peaks(system)
-    return sum(_term_norm(term) * abs(peaks[term.coefficient]) for term in system.terms)
+    return np.sum(
+        [_term_norm(term) * abs(peaks[term.coefficient]) for term in system.terms], axis=0
+    )
 
 
 def decay_rates(system: LinearSystem) -> np.ndarray:
@@ -44,7 +46,7 @@ def decay_rates(system: LinearSystem) -> np.ndarray:
     No state shrinks faster than this, and so no error grows faster when time runs backwards.
     """
     peaks = _column_peaks(system)
-    return sum(_decay_rate(term, peaks[term.coefficient]) for term in system.terms)
+    return np.sum([_decay_rate(term, peaks[term.coefficient]) for term in system.terms], axis=0)
 
 
 def _decay_rate(term: Term, peak: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -11,10 +11,14 @@ from torchquantum_open.core.matrix import Matrix, Sparse
 from torchquantum_open.engines.system import Term
 
 LinearMap = Callable[[Tensor], Tensor]
+# Takes the coefficients and Y, and gives a share of dY/dt.
+Part = Callable[[Tensor, Tensor], Tensor]
 
 # Up to this size a dense product costs less than the gather and scatter of a sparse one.
 _DENSE_SIZE = 64
 _DIFFERENTIATED_DENSE_SIZE = 128
+# Up to this size a product costs less than calling it, so many are best done in one.
+_STACKED_SIZE = 32
 
 
 def apply_term(term: Term, y: Tensor) -> Tensor:
@@ -30,26 +34,47 @@ class Generator:
     """A sum of terms, each prepared once for many products."""
 
     def __init__(self, terms: Sequence[Term], differentiable: bool) -> None:
-        self._terms = [
-            (_factor_maps(term, differentiable), term.coefficient)
-            for term in sorted(terms, key=lambda term: term.coefficient is not None)
-        ]
+        small = [term for term in terms if _is_small_drive(term)]
+        if len(small) > 2:
+            self._parts = [_stacked(small)]
+            terms = [term for term in terms if not _is_small_drive(term)]
+        else:
+            self._parts = []
+        self._parts += [_single(term, differentiable) for term in terms]
 
-    def __call__(self, coefficients: Sequence[Tensor], y: Tensor) -> Tensor:
-        """dY/dt. `y` has the full batch shape, and each coefficient broadcasts against it."""
-        total = None
-        for maps, column in self._terms:
-            part = y
-            for multiply in maps:
-                part = multiply(part)
-            if column is None:
-                total = part if total is None else total + part
-            elif total is None:
-                total = coefficients[column] * part
-            else:
-                total = torch.addcmul(total, coefficients[column], part)
-        assert total is not None
-        return total
+    def __call__(self, coefficients: Tensor, y: Tensor) -> Tensor:
+        """dY/dt, for `y` of the full batch shape and `coefficients` of shape (*batch, K, 1, 1)."""
+        return reduce(torch.add, (part(coefficients, y) for part in self._parts))
+
+
+def _single(term: Term, differentiable: bool) -> Part:
+    maps, column = _factor_maps(term, differentiable), term.coefficient
+
+    def part(coefficients: Tensor, y: Tensor) -> Tensor:
+        for multiply in maps:
+            y = multiply(y)
+        return y if column is None else coefficients.select(-3, column) * y
+
+    return part
+
+
+def _is_small_drive(term: Term) -> bool:
+    if term.left is None or term.right is not None or term.coefficient is None:
+        return False
+    return term.left.shape[0] <= _STACKED_SIZE
+
+
+def _stacked(terms: Sequence[Term]) -> Part:
+    """Any number of small one-sided terms with coefficients, in one product."""
+    matrices = [term.left.to_dense().values for term in terms if term.left is not None]
+    tall = torch.cat(torch.broadcast_tensors(*matrices), dim=-2)
+    columns = torch.tensor([t.coefficient for t in terms], dtype=torch.int64, device=tall.device)
+
+    def part(coefficients: Tensor, y: Tensor) -> Tensor:
+        products = (tall @ y).unflatten(-2, (len(terms), -1))
+        return (coefficients.index_select(-3, columns) * products).sum(-3)
+
+    return part
 
 
 def _factor_maps(term: Term, differentiable: bool) -> list[LinearMap]:

@@ -11,7 +11,7 @@ from torchquantum_open.engines.torch import bounds
 from torchquantum_open.engines.torch.control import as_complex, as_real
 from torchquantum_open.engines.torch.generator import Generator
 from torchquantum_open.engines.torch.leg import Parameter
-from torchquantum_open.engines.torch.pieces import Coefficients, Piece
+from torchquantum_open.engines.torch.pieces import Coefficients, Piece, polynomials_by_piece
 from torchquantum_open.engines.torch.replay import without_derivatives
 
 
@@ -36,9 +36,12 @@ class Gradients:
             for position, tensor in enumerate(self._tensors)
             if position and tensor.requires_grad
         }
-        self.generator = Generator(problem.with_tensors(stand_ins).system.terms, True)
+        self.generator = Generator(
+            problem.with_tensors(stand_ins).system.terms, differentiable=True
+        )
         self._table = self._values.system.table
         self._table_is_wanted = self._table is not None and self._tensors[-1].requires_grad
+        self._polynomials = polynomials_by_piece(self._values)
         self._measure_leverage()
 
     def on(self, piece: Piece) -> tuple[Coefficients, list[Parameter]]:
@@ -49,10 +52,8 @@ class Gradients:
             if column is not None:
                 leverage = leverage * self._peaks[..., piece.index, column]
             parameters.append(Parameter(leaf, leverage[..., None], tuple(factor.batch_shape)))
-        polynomials = (
-            None if self._table is None else self._table.polynomials.select(-3, piece.index)
-        )
-        if polynomials is not None and self._table_is_wanted:
+        polynomials = self._polynomials[piece.index]
+        if self._table_is_wanted:
             leaf, polynomials = _stand_in(polynomials)
             parameters.append(Parameter(leaf, self._column_norms, polynomials.shape[:-2]))
         return Coefficients(piece, polynomials, self._values.state.dtype), parameters

@@ -52,8 +52,11 @@ class Leg(Flow):
         # to polynomial coefficients cancel heavily on their way to the parameters.
         return super().__call__(elapsed, y).to(y.dtype)
 
-    def forward(self, y: Tensor, start: float, stop: float) -> Tensor:
-        """The state at `stop`, from `y` at `start`. Times count from the piece's start."""
+    def forward(self, y: Tensor, start: float, stop: float) -> tuple[Tensor, Tensor]:
+        """The state at `stop`, from `y` at `start`, and the path to hand to `backward`.
+
+        The path's graph refers to this leg, so a leg that held it would never be freed.
+        """
         self._length = stop - start
         self._first = as_real(y).detach().requires_grad_()
         arguments = self.arguments((start, stop))
@@ -65,23 +68,23 @@ class Leg(Flow):
             "step_t": arguments["t"][:1],
             "norm": self._backward_norm,
         }
-        self._path = library().odeint_adjoint(
+        path = library().odeint_adjoint(
             self,
             self._first,
             adjoint_params=[parameter.leaf for parameter in self.parameters],
             adjoint_options=backward_options,
             **arguments,
         )
-        return as_complex(self.latest.detach(), y.dtype)
+        return as_complex(self.latest.detach(), y.dtype), path
 
-    def backward(self, cotangent: Tensor, control: StepControl) -> tuple[Tensor, list[Tensor]]:
+    def backward(
+        self, path: Tensor, cotangent: Tensor, control: StepControl
+    ) -> tuple[Tensor, list[Tensor]]:
         """The cotangent at the start, and this leg's share of each parameter's gradient."""
         self.control = control
         self._first_step_back.fill_(control.first_step(self.piece))
         leaves = [self._first, *(parameter.leaf for parameter in self.parameters)]
-        earlier, *gradients = torch.autograd.grad(self._path[-1], leaves, as_real(cotangent))
-        # The path's graph refers to this leg, a cycle that the garbage collector cannot see.
-        del self._path
+        earlier, *gradients = torch.autograd.grad(path[-1], leaves, as_real(cotangent))
         return as_complex(earlier, cotangent.dtype), gradients
 
     def returned_to_start(self) -> bool:

@@ -1,4 +1,4 @@
-"""The Runge-Kutta pairs of torchdiffeq that this engine offers, and what it needs to know of them."""
+"""The Runge-Kutta pairs of torchdiffeq that this engine offers."""
 
 from dataclasses import dataclass
 from functools import cache

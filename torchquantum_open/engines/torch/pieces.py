@@ -51,29 +51,29 @@ def cut(problem: Problem) -> list[Piece]:
     return [Piece(index, *row) for index, row in enumerate(rows)]
 
 
-def polynomials_by_piece(problem: Problem) -> Sequence[Tensor | None]:
-    """For each piece its polynomials, shape (*batch, K, degree + 1), or None without a table."""
+def polynomials_by_piece(problem: Problem) -> Sequence[Tensor]:
+    """For each piece its polynomials, shape (*batch, K, degree + 1). Without a table K is 0."""
     table = problem.system.table
-    return [None] if table is None else table.polynomials.unbind(-3)
+    if table is None:
+        return [torch.zeros(0, 1, dtype=torch.float64, device=problem.state.device)]
+    return table.polynomials.unbind(-3)
 
 
 class Coefficients:
     """The coefficients on one piece, evaluated in double precision on the device."""
 
-    def __init__(self, piece: Piece, polynomials: Tensor | None, dtype: torch.dtype) -> None:
+    def __init__(self, piece: Piece, polynomials: Tensor, dtype: torch.dtype) -> None:
         self._width, self._dtype = piece.width, dtype
-        self._polynomials = polynomials
-        if polynomials is not None:
-            self._polynomials = polynomials.movedim(-2, 0)[..., None, None, :]
-            self._exponents = torch.arange(
-                polynomials.shape[-1], dtype=torch.float64, device=polynomials.device
-            )
+        self._polynomials = polynomials[..., None, None, :]
+        size = polynomials.shape[-1]
+        self._exponents = torch.arange(size, dtype=torch.float64, device=polynomials.device)
+        self._constant = polynomials[..., None].to(dtype) if size == 1 else None
 
-    def __call__(self, elapsed: Tensor | float) -> Sequence[Tensor]:
-        """Each coefficient, shape (*batch, 1, 1), at a time counted from the piece's start."""
-        if self._polynomials is None:
-            return ()
+    def __call__(self, elapsed: Tensor | float) -> Tensor:
+        """Their values, shape (*batch, K, 1, 1), at a time counted from the piece's start."""
+        if self._constant is not None:
+            return self._constant
         if isinstance(elapsed, Tensor):
             elapsed = elapsed.detach().double()
         powers = (elapsed / self._width) ** self._exponents
-        return (self._polynomials * powers).sum(-1).to(self._dtype).unbind()
+        return (self._polynomials * powers).sum(-1).to(self._dtype)

@@ -63,8 +63,7 @@ class Replay:
 
     def _longest_step(self, piece: Piece) -> float:
         """A step that follows whatever a derivative can do, even while the state stands still."""
-        polynomials = self._polynomials[piece.index]
-        degree = 0 if polynomials is None else polynomials.shape[-1] - 1
+        degree = self._polynomials[piece.index].shape[-1] - 1
         # A piece can hold about a radian of oscillation for every two degrees.
         rate = piece.rate + degree / 2 / piece.width
         radians = self._control.method.radians_per_step(self._control.tolerance.rtol)
