@@ -12,7 +12,8 @@ from benchmarks.rows import ROWS, Row
 from benchmarks.timing import ALLOWED_ERROR, ATOL, RTOL, Timing
 
 # Seconds in each row for one full run of the contending peers, and of our torch engine.
-PEER_BUDGET, TORCH_BUDGET = 150.0, 40.0
+PEER_BUDGET, TORCH_BUDGET = 150.0, 30.0
+TORCH_PREVIEW = 0.05
 
 HEADER = """\
 | Row | Ours | Fastest peer | Its setting | Lead | Ours, torch engine |
@@ -68,12 +69,12 @@ def compare(row: Row, device: str, patient: bool) -> tuple[str, list[str]]:
 
 def torch_engine_cell(row: Row, device: str, expected: np.ndarray, budget: float) -> str:
     setting = row.ours("torch", device)
-    if row.preview < 1:
-        timing.run(setting, row.preview / 10)  # Keeps first-call imports out of the estimate.
-        seconds = timing.estimate(setting, row.preview)
-        if seconds > budget:
-            return f"about {duration(seconds)} (estimated from the first {row.preview:.0%})"
-    return cell(timing.measure(setting, expected, warm=row.preview < 1))
+    fraction = min(row.preview, TORCH_PREVIEW)
+    timing.run(setting, fraction / 10)  # Keeps first-call imports out of the estimate.
+    seconds = timing.estimate(setting, fraction)
+    if seconds > budget:
+        return f"about {duration(seconds)} (estimated from the first {fraction:.0%})"
+    return cell(timing.measure(setting, expected, warm=True))
 
 
 def cell(result: Timing) -> str:
