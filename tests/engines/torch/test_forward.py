@@ -87,14 +87,6 @@ def test_one_sided_terms_merge_by_side_and_coefficient():
     assert len(kinds) == len(set(kinds)) == 6
 
 
-@pytest.mark.parametrize("storage", [Dense, sparse])
-def test_apply_term(storage):
-    case = random_problem(batches=((2,), (2,), ()), storage=storage)
-    term = case.system.terms[-1]
-    expected = term.left.to_dense().values @ case.state @ term.right.to_dense().values
-    assert distance(engine.apply_term(term, case.state), expected) < 1e-14
-
-
 def test_sixteen_spins_stay_sparse_and_their_empty_state_does_not_dilute_the_error():
     index = np.arange(2**16)
     flip = Sparse.from_entries((2**16, 2**16), index, index ^ 1, tensor(np.full(2**16, -1j)))

@@ -7,5 +7,4 @@ pieces. `forward` reports on the way, `replay` makes that differentiable, and `a
 
 from torchquantum_open.engines.torch.adjoint import record as record
 from torchquantum_open.engines.torch.forward import integrate as integrate
-from torchquantum_open.engines.torch.generator import apply_term as apply_term
 from torchquantum_open.engines.torch.methods import METHODS as METHODS

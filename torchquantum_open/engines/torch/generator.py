@@ -21,15 +21,6 @@ _DIFFERENTIATED_DENSE_SIZE = 128
 _STACKED_SIZE = 32
 
 
-def apply_term(term: Term, y: Tensor) -> Tensor:
-    """left · Y · right, without the term's coefficient, in differentiable tensor operations."""
-    if term.left is not None:
-        y = term.left.apply(y)
-    if term.right is not None:
-        y = term.right.transpose().apply(y.mT).mT
-    return y
-
-
 class Generator:
     """A sum of terms, each prepared once for many products."""
 
