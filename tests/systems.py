@@ -48,7 +48,7 @@ def random_density_matrix(rng, n):
 def lindblad_reference(H, c_ops, rho, times):
     """ρ at each time, by the exponential of the generator on ρ flattened by rows."""
     one = np.eye(len(H))
-    generator = -1j * (np.kron(H, one) - np.kron(one, H.T))
+    generator = -1j * (np.kron(H, one) - np.kron(one, H.conj()))
     for c in c_ops:
         loss = c.conj().T @ c
         generator += np.kron(c, c.conj()) - (np.kron(loss, one) + np.kron(one, loss.T)) / 2

@@ -54,7 +54,7 @@ def test_time_dependent_superoperators_keep_cross_terms(build, form):
 
 
 def reference(H, *c_ops):
-    return -1j * (qutip.spre(H) - qutip.spost(H)) + sum(map(qutip.lindblad_dissipator, c_ops))
+    return qutip.liouvillian(H, list(c_ops))
 
 
 def test_list_forms_and_a_hamiltonian_that_is_not_hermitian():

@@ -110,27 +110,37 @@ def test_ket_without_loss_stays_a_ket(backend):
     assert_close(result.final_state, [[-1j * math.sin(1)], [math.cos(1)]])
 
 
-@pytest.mark.parametrize("skew", ["start", "hamiltonian", "coefficient"])
-def test_non_hermitian_evolution_keeps_imaginary_parts(backend, skew):
+@pytest.mark.parametrize("form", ["constant", "function"])
+@pytest.mark.parametrize("hermitian_start", [True, False])
+def test_non_hermitian_hamiltonian_and_start(backend, form, hermitian_start):
     rng = np.random.default_rng(1)
-    H, c, rho = (
-        systems.random_hermitian(rng, 4),
-        systems.random_matrix(rng, 4),
-        np.diag([1.0, 0, 0, 0]),
-    )
-    observable, extra = systems.random_hermitian(rng, 4), 0.1j * systems.random_hermitian(rng, 4)
-    given = tq.Qobj(H)
-    if skew == "start":
-        rho = systems.random_matrix(rng, 4)
-    else:
-        varying = [given, [tq.Qobj(-1j * extra), lambda t: 1j]]
-        given, H = given + tq.Qobj(extra) if skew == "hamiltonian" else varying, H + extra
+    H, c, rho = (systems.random_matrix(rng, 4) for _ in range(3))
+    rho = systems.random_density_matrix(rng, 4) if hermitian_start else rho
+    observable, times = systems.random_hermitian(rng, 4), [0, 0.5, 1]
+    given = tq.Qobj(H) if form == "constant" else [[tq.Qobj(-1j * H), lambda t: 1j]]
     result = backend.mesolve(
-        given, tq.Qobj(rho), TIMES, tq.Qobj(c), e_ops=tq.Qobj(observable), saveat=TIMES
+        given, tq.Qobj(rho), times, tq.Qobj(c), e_ops=tq.Qobj(observable), saveat=times
     )
-    expected = systems.lindblad_reference(H, [c], rho, TIMES)
+    expected = systems.lindblad_reference(H, [c], rho, times)
     assert_close(result.states, expected)
     assert_close(result.expect[0], np.einsum("ij,tji->t", observable, expected))
+    assert result.expect[0].is_complex() != hermitian_start
+
+
+@pytest.mark.parametrize("form", ["constant", "function"])
+def test_superoperator_that_does_not_keep_hermiticity(backend, form):
+    jump, tilt = tq.sprepost(SM, SM.dag()), np.exp(0.3j) - 1
+    counting = tilt * jump if form == "constant" else [jump, lambda t: tilt]
+    result = backend.mesolve(0 * SZ, EXCITED, TIMES, [SM, counting], e_ops=tq.qeye(2))
+    assert_close(result.expect[0], 1 + tilt * (1 - np.exp(-TIMES)))
+
+
+def test_liouvillian_whose_terms_are_hermitian_only_together(backend):
+    H = [[SM, lambda t: np.exp(1j * t)], [SM.dag(), lambda t: np.cos(t) - 1j * np.sin(t)]]
+    L = -1j * (tq.spre(H) - tq.spost(H))
+    found = backend.mesolve(L, EXCITED, TIMES, e_ops=SZ).expect[0]
+    assert found.dtype == torch.float64
+    assert_close(found, 1 - 1.6 * np.sin(1.25**0.5 * TIMES) ** 2)
 
 
 @pytest.mark.parametrize("n", [3, 7, 30])

@@ -102,7 +102,7 @@ def exponential_reference(H, c, rho, times):
     def pair(left, right):
         return torch.kron(left.contiguous(), right.mT.contiguous())
 
-    generator = pair(-1j * H - loss / 2, one) + pair(one, 1j * H - loss / 2) + pair(c, c.mH)
+    generator = pair(-1j * H - loss / 2, one) + pair(one, 1j * H.mH - loss / 2) + pair(c, c.mH)
     return torch.stack(
         [torch.linalg.matrix_exp(generator * (t - times[0])) @ rho.flatten() for t in times]
     ).unflatten(-1, rho.shape)

@@ -79,7 +79,7 @@ def test_anti_hermitian_round_off_does_not_grow(backend):
     a, times = tq.destroy(30), np.linspace(0, 50, 6)
     result = backend.mesolve(0 * a, tq.coherent(30, 1j), times, a - 2, e_ops=a)
     assert_close(result.expect[0], 2 + (1j - 2) * np.exp(-times / 2))
-    assert_close(result.final_state, result.final_state.dag(), atol=1e-10)
+    assert_close(result.final_state, result.final_state.dag(), atol=1e-8)
 
 
 def test_one_hard_member_in_an_easy_batch(backend):

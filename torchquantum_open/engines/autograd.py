@@ -36,7 +36,7 @@ def differentiable_block(
     """The report for all of `problem.times`, with first derivatives in every mode."""
     tensors = problem.tensors()
     wanted = [torch.is_grad_enabled() and needs_gradient(tensor) for tensor in tensors]
-    job = _Job(engine, problem.with_tensors(list(map(plain, tensors))), settings, monitor, wanted)
+    job = _Job(engine, problem.plain(), settings, monitor, wanted)
     return Block(*_Solve.apply(job, *tensors))
 
 

@@ -7,7 +7,7 @@ from typing import cast
 
 import torch
 
-from torchquantum_open.core.tracking import is_tracked, plain
+from torchquantum_open.core.tracking import is_tracked
 from torchquantum_open.engines.autograd import differentiable_block
 from torchquantum_open.engines.contract import Block, Engine, IntegrationFailure, Monitor, Settings
 from torchquantum_open.engines.system import Problem
@@ -53,7 +53,5 @@ def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterato
         yield differentiable_block(engine, problem, settings, monitor)
     except IntegrationFailure:
         # A recording is all or nothing, so run again without one for the results so far.
-        yield from engine.integrate(
-            problem.with_tensors(list(map(plain, tensors))), settings, monitor
-        )
+        yield from engine.integrate(problem.plain(), settings, monitor)
         raise

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchquantum_open.core.matrix import Matrix, Sparse
 from torchquantum_open.core.table import Table
+from torchquantum_open.core.tracking import plain
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,11 @@ class Problem:
         """What a derivative can flow to: the state, each factor's values, then the table if any."""
         table = [] if self.system.table is None else [self.system.table.polynomials]
         return [self.state, *(factor.values for factor in self.factors()), *table]
+
+    def plain(self) -> "Problem":
+        """The same problem without history, tangents or `torch.func` wrappers."""
+        functionals = self.functionals.with_values(plain(self.functionals.values))
+        return replace(self, functionals=functionals).with_tensors(list(map(plain, self.tensors())))
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Problem":
         """The same problem with other values, given in the order of `tensors()`."""

@@ -52,7 +52,7 @@ def lindblad_dissipator(a: Any, b: Any = None, data_only: bool = False, chi: Any
 def liouvillian(
     H: Any = None, c_ops: Any = None, data_only: bool = False, chi: Sequence[Any] | None = None
 ) -> Any:
-    """The superoperator ρ ↦ −i[H, ρ] + Σₖ (cₖρcₖ† − ½{cₖ†cₖ, ρ}).
+    """The superoperator ρ ↦ −i(Hρ − ρH†) + Σₖ (cₖρcₖ† − ½{cₖ†cₖ, ρ}).
 
     A superoperator given as `H` or among `c_ops` is added as it is. `chi` holds one counting
     phase for each of `c_ops`, and `data_only` returns the tensor of a constant result.
@@ -65,7 +65,7 @@ def liouvillian(
     total = None
     if H is not None:
         H = _quantum_object(H, "H")
-        total = H if H.issuper else _mapped(_commutator, _square(H, "H"))
+        total = H if H.issuper else _hamiltonian_part(_square(H, "H"))
     for index, c in enumerate(c_ops):
         name = f"c_ops[{index}]"
         part = _dissipation(c, name, None if chi is None else chi[index])
@@ -147,9 +147,9 @@ def _right(A: Qobj) -> Qobj:
     return _sandwich(identity_like(A), A)
 
 
-def _commutator(H: Qobj) -> Qobj:
+def _hamiltonian_part(H: Qobj | QobjEvo) -> Any:
     generator = -1j * H
-    return _left(generator) - _right(generator)
+    return _mapped(_left, generator) + _mapped(_right, generator.dag())
 
 
 def _decay(rate: Qobj) -> Qobj:

@@ -1,8 +1,10 @@
 """A linear equation of motion as a solver states it, and its translation for the engines."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import reduce
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +21,22 @@ from torchquantum_open.solvers.intake import Call, Operator
 
 
 class Part(NamedTuple):
-    """coefficient(t) · left · Y · right, where None stands for 1."""
+    """f(t) · left · Y · right, where None is 1 and f is the coefficient or its conjugate."""
 
     left: Matrix | None
     right: Matrix | None
     coefficient: Coefficient | None
+    conjugated: bool = False
+
+
+def sum_by_coefficient(
+    parts: Iterable[tuple[Matrix, Coefficient | None]],
+) -> list[tuple[Matrix, Coefficient | None]]:
+    """The same sum, with one matrix for each coefficient."""
+    groups: dict[Coefficient | None, list[Matrix]] = {}
+    for matrix, coefficient in parts:
+        groups.setdefault(coefficient, []).append(matrix)
+    return [(add(*matrices), coefficient) for coefficient, matrices in groups.items()]
 
 
 @dataclass(frozen=True)
@@ -32,47 +45,57 @@ class Equation:
 
     Attributes:
         stacked: Y is the operator `start` with its columns stacked, and parts are superoperators.
-        hermitian_if: if not None, a Hermitian Y stays so provided that these Hamiltonians are
-            Hermitian, and that these superoperators keep it so.
+        hermitian_if: if not None, a Hermitian state stays so, provided that the sum of these
+            superoperators keeps it so.
     """
 
     parts: Sequence[Part]
     start: Qobj
     stacked: bool = False
     hermitian_if: Sequence[Operator] | None = None
-    dtype: torch.dtype = field(init=False)
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        """The widest among the start and the operators."""
         factors = (f for part in self.parts for f in (part.left, part.right) if f is not None)
-        dtypes = {self.start.dtype, *(factor.dtype for factor in factors)}
-        object.__setattr__(self, "dtype", reduce(torch.promote_types, dtypes))
+        return reduce(torch.promote_types, {self.start.dtype, *(f.dtype for f in factors)})
 
     def system(self, call: Call) -> LinearSystem:
-        """The terms, with one-sided ones summed, and their coefficients as a table."""
-        coefficients = list(
-            dict.fromkeys(p.coefficient for p in self.parts if p.coefficient is not None)
+        """The terms, with their coefficients as a table."""
+        strengths: dict[Coefficient, float] = defaultdict(float)
+        for left, right, coefficient, _ in self.parts:
+            if coefficient is not None:
+                strengths[coefficient] += _norm(left) * _norm(right)
+        columns = {coefficient: k for k, coefficient in enumerate(strengths)}
+        conjugate_columns, table = columns, None
+        if strengths:
+            table = _table(strengths, call, self.start.device)
+            if table.polynomials.is_complex():
+                table, conjugate_columns = self._with_conjugates(table, columns)
+        terms = tuple(
+            Term(
+                self._cast(left),
+                self._cast(right),
+                None if f is None else (conjugate_columns if conjugated else columns)[f],
+            )
+            for left, right, f, conjugated in self.parts
         )
-        columns: dict[Coefficient | None, int] = {c: k for k, c in enumerate(coefficients)}
-        terms, one_sided = [], {}
-        for left, right, coefficient in self.parts:
-            term = Term(self._cast(left), self._cast(right), columns.get(coefficient))
-            if left is None or right is None:
-                one_sided.setdefault((term.coefficient, left is None), []).append(
-                    term.left or term.right
-                )
-            else:
-                terms.append(term)
-        for (column, on_right), factors in one_sided.items():
-            summed = add(*factors)
-            terms.append(Term(None, summed, column) if on_right else Term(summed, None, column))
-
-        table = _table(coefficients, terms, call, self.start.device) if coefficients else None
         hermitian = self.hermitian_if is not None and keeps_hermitian(
             self.hermitian_if, table, columns, call.options.coefficient_tolerance
         )
         size = self.start.shape[0]
-        block = round(size**0.5) if self.start.isoperket else size
-        return LinearSystem(tuple(terms), table, block if hermitian else None)
+        block = math.isqrt(size) if self.start.isoperket else size
+        return LinearSystem(terms, table, block if hermitian else None)
+
+    def _with_conjugates(
+        self, table: Table, columns: dict[Coefficient, int]
+    ) -> tuple[Table, dict[Coefficient, int]]:
+        needed = dict.fromkeys(
+            f for _, _, f, conjugated in self.parts if conjugated and f is not None
+        )
+        extra = [table.polynomials[..., columns[f], None, :].conj() for f in needed]
+        wider = replace(table, polynomials=torch.cat([table.polynomials, *extra], dim=-2))
+        return wider, {f: len(columns) + k for k, f in enumerate(needed)}
 
     def _cast(self, matrix: Matrix | None) -> Matrix | None:
         if matrix is None or matrix.dtype == self.dtype:
@@ -80,17 +103,11 @@ class Equation:
         return matrix.with_values(matrix.values.to(self.dtype))
 
 
-def _table(
-    coefficients: list[Coefficient], terms: list[Term], call: Call, device: torch.device
-) -> Table:
-    strengths = [0.0] * len(coefficients)
-    for term in terms:
-        if term.coefficient is not None:
-            strengths[term.coefficient] += _norm(term.left) * _norm(term.right)
+def _table(strengths: dict[Coefficient, float], call: Call, device: torch.device) -> Table:
     options, (start, stop) = call.options, call.span[[0, -1]].tolist()
     table = tabulate(
-        coefficients,
-        strengths,
+        list(strengths),
+        list(strengths.values()),
         start,
         stop,
         options.coefficient_tolerance,

@@ -1,6 +1,5 @@
 """The Lindblad master equation."""
 
-from collections.abc import Iterator
 from itertools import product
 from typing import Any, Unpack
 
@@ -8,7 +7,7 @@ from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.dims import SCALAR, Dims
 from torchquantum_open.core.matrix import identity, kron, matmul
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.solvers.equation import Equation, Part
+from torchquantum_open.solvers.equation import Equation, Part, sum_by_coefficient
 from torchquantum_open.solvers.evolve import evolve
 from torchquantum_open.solvers.intake import Call, Operator, require_dims
 from torchquantum_open.solvers.options import Keywords
@@ -27,7 +26,9 @@ def mesolve(
     e_ops: Any = None,
     **keywords: Unpack[Keywords],
 ) -> Result:
-    """Solve dρ/dt = −i[H, ρ] + Σₖ (Cₖ ρ Cₖ† − ½ Cₖ†Cₖ ρ − ½ ρ Cₖ†Cₖ), with ħ = 1.
+    """Solve dρ/dt = −i(Hρ − ρH†) + Σₖ (Cₖ ρ Cₖ† − ½ Cₖ†Cₖ ρ − ½ ρ Cₖ†Cₖ), with ħ = 1.
+
+    The first term is −i[H, ρ] for a Hermitian H, and agrees with `sesolve` for any H.
 
     Args:
         H: the Hamiltonian, or a Liouvillian, in any form that `sesolve` takes.
@@ -51,21 +52,19 @@ def mesolve(
     return evolve(lindblad_equation(hamiltonian, collapses, start, "rho0"), e_ops, call)
 
 
-def _commutator(H: Operator) -> Iterator[Part]:
-    """−i[H, ρ]"""
-    for h, f in H.parts:
-        yield Part(h.scale(-1j), None, f)
-        yield Part(None, h.scale(1j), f)
-
-
-def _dissipator(C: Operator) -> Iterator[Part]:
-    """C ρ C† − ½{C†C, ρ}. With C = Σ f(t) A, every pair of its terms contributes."""
-    for (a, f), (b, g) in product(C.parts, repeat=2):
-        b_dag, rate = b.dag(), _times_conjugate(f, g)
-        loss = matmul(b_dag, a).scale(-0.5)
-        yield Part(a, b_dag, rate)
-        yield Part(loss, None, rate)
-        yield Part(None, loss, rate)
+def _lindblad_parts(hamiltonians: list[Operator], c_ops: list[Operator]) -> list[Part]:
+    """Kρ + ρK† + Σ CρC†, where K = −iH − ½ Σ C†C."""
+    K = [(h.scale(-1j), f) for H in hamiltonians for h, f in H.parts]
+    parts = []
+    for C in c_ops:
+        # With C = Σ f(t) A, every pair of its terms contributes.
+        for (a, f), (b, g) in product(sum_by_coefficient(C.parts), repeat=2):
+            b_dag, rate = b.dag(), _times_conjugate(f, g)
+            parts.append(Part(a, b_dag, rate))
+            K.append((matmul(b_dag, a).scale(-0.5), rate))
+    for k, f in sum_by_coefficient(K):
+        parts += [Part(k, None, f), Part(None, k.dag(), f, conjugated=True)]
+    return parts
 
 
 def lindblad_equation(H: Operator, c_ops: list[Operator], start: Qobj, name: str) -> Equation:
@@ -78,17 +77,15 @@ def lindblad_equation(H: Operator, c_ops: list[Operator], start: Qobj, name: str
     start = _checked_start(start, space, name, H.name)
 
     superoperators = [operator for operator in (H, *c_ops) if operator.issuper]
-    parts = [] if H.issuper else list(_commutator(H))
-    parts += [part for C in c_ops if not C.issuper for part in _dissipator(C)]
+    parts = _lindblad_parts([] if H.issuper else [H], [C for C in c_ops if not C.issuper])
     if superoperators or not start.isoper:
         parts = [_on_stacked_columns(part, space) for part in parts]
         parts += [Part(matrix, None, f) for L in superoperators for matrix, f in L.parts]
-    given = superoperators if H.issuper else [H, *superoperators]
     return Equation(
         parts,
         start,
         stacked=bool(superoperators) and start.isoper,
-        hermitian_if=given if space.rows == space.cols and not start.issuper else None,
+        hermitian_if=superoperators if space.rows == space.cols and not start.issuper else None,
     )
 
 
@@ -110,7 +107,7 @@ def _on_stacked_columns(part: Part, space: Dims) -> Part:
     n, m = space.shape
     left = part.left or identity(n, present.dtype, present.device)
     right = part.right or identity(m, present.dtype, present.device)
-    return Part(kron(right.transpose(), left), None, part.coefficient)
+    return part._replace(left=kron(right.transpose(), left), right=None)
 
 
 def _times_conjugate(f: Coefficient | None, g: Coefficient | None) -> Coefficient | None:

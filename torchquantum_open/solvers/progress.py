@@ -1,5 +1,6 @@
 """The progress bar, which by default stays away from short runs."""
 
+import sys
 import time
 from typing import Any, Self
 
@@ -33,10 +34,21 @@ class Progress:
             from tqdm import tqdm
 
             self._bar = tqdm(
-                desc=self._label, total=1.0, initial=fraction, bar_format=_FORMAT, miniters=0
+                desc=self._label,
+                total=1.0,
+                initial=fraction,
+                bar_format=_FORMAT,
+                miniters=0,
+                mininterval=_redraw_seconds(),
             )
 
     def _is_long(self, fraction: float) -> bool:
         if fraction == 0:  # still compiling or setting up
             self._started = time.perf_counter()
         return fraction < 1 and time.perf_counter() - self._started > _PATIENCE_SECONDS
+
+
+def _redraw_seconds() -> float:
+    """A log file keeps every drawing, so it gets few."""
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    return 0.1 if interactive else 10.0

@@ -29,7 +29,7 @@ from torchquantum_open.engines.torch.forward import blocks, plain_states
 from torchquantum_open.engines.torch.gradients import Gradients
 from torchquantum_open.engines.torch.leg import Leg
 from torchquantum_open.engines.torch.pieces import edges
-from torchquantum_open.engines.torch.replay import outside_transforms, without_derivatives
+from torchquantum_open.engines.torch.replay import outside_transforms
 from torchquantum_open.engines.torch.stepper import Stepper
 
 # A leg whose state strays on the way back is halved, and its halves too, this many times at most.
@@ -40,7 +40,7 @@ def record(
     problem: Problem, wanted: Sequence[bool], settings: Settings, monitor: Monitor
 ) -> tuple[Block, Pullback]:
     """Solve for all times, and keep a few checkpoints from which the adjoint recomputes."""
-    problem = without_derivatives(problem)
+    problem = problem.plain()
     decay_rates = bounds.decay_rates(condense(problem, most_entries=0).system)
     schedule = Schedule(problem.times, edges(problem), decay_rates)
     saved = schedule.times([run.start for run in split(schedule.legs)])
@@ -137,7 +137,7 @@ class _Sweep:
     """The way back through time. It holds the cotangent, and gathers the gradients."""
 
     def __init__(self, problem: Problem, settings: Settings, sources: _Sources) -> None:
-        values = without_derivatives(problem)
+        values = problem.plain()
         self._sources = sources
         self._forward = StepControl(values, settings, Monitor())
         self._backward = self._forward.unlimited()

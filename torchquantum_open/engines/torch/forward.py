@@ -17,7 +17,7 @@ from torchquantum_open.engines.contract import (
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch.condense import DIFFERENTIATED_ENTRIES, PLAIN_ENTRIES, condense
 from torchquantum_open.engines.torch.control import StepControl
-from torchquantum_open.engines.torch.replay import Replay, outside_transforms, without_derivatives
+from torchquantum_open.engines.torch.replay import Replay, outside_transforms
 from torchquantum_open.engines.torch.stepper import Stepper
 
 
@@ -27,7 +27,7 @@ def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterato
     if any(is_tracked(tensor) and is_tracked(tensor.clone()) for tensor in problem.tensors()):
         states = Replay(condense(problem, DIFFERENTIATED_ENTRIES), settings, monitor).states()
     else:
-        states = plain_states(without_derivatives(problem), settings, monitor)
+        states = plain_states(problem.plain(), settings, monitor)
     yield from blocks(problem, states)
 
 

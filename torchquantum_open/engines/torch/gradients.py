@@ -12,7 +12,6 @@ from torchquantum_open.engines.torch.control import as_complex, as_real
 from torchquantum_open.engines.torch.generator import Generator
 from torchquantum_open.engines.torch.leg import Parameter
 from torchquantum_open.engines.torch.pieces import Coefficients, Piece, polynomials_by_piece
-from torchquantum_open.engines.torch.replay import without_derivatives
 
 
 class Gradients:
@@ -24,7 +23,7 @@ class Gradients:
 
     def __init__(self, problem: Problem) -> None:
         self._tensors = problem.tensors()
-        self._values = without_derivatives(problem)
+        self._values = problem.plain()
         stand_ins = self._values.tensors()
         # Keyed by position in `problem.tensors()`.
         self._leaves: dict[int, Tensor] = {}

@@ -22,11 +22,6 @@ from torchquantum_open.engines.torch.pieces import Coefficients, Piece, polynomi
 from torchquantum_open.engines.torch.stepper import Flow, Stepper, walk
 
 
-def without_derivatives(problem: Problem) -> Problem:
-    """The problem at its present values."""
-    return problem.with_tensors([plain(tensor) for tensor in problem.tensors()])
-
-
 class Replay:
     """Integrates a condensed problem whose tensors are tracked."""
 
@@ -34,7 +29,7 @@ class Replay:
         self._problem = problem
         self._generator = Generator(problem.system.terms, differentiable=True)
         self._polynomials = polynomials_by_piece(problem)
-        values = without_derivatives(problem)
+        values = problem.plain()
         with outside_transforms():
             self._control = StepControl(values, settings, monitor)
             self._stepper = Stepper(values, self._control)
