@@ -35,6 +35,26 @@ def complex_dtype(dtype: Any) -> torch.dtype:
         ) from None
 
 
+def widen(tensor: Tensor) -> Tensor:
+    """`tensor` in double precision."""
+    dtype = torch.complex128 if tensor.is_complex() else torch.float64
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def tensor_on(array: np.ndarray, device: torch.device) -> Tensor:
+    """`array` on `device`, in its own dtype. On the CPU the two may share memory."""
+    tensor = torch.from_numpy(np.asarray(array, order="C"))
+    return tensor if device == CPU else tensor.to(device)
+
+
+def to_tensor(value: Any, name: str, device: torch.device = CPU) -> Tensor:
+    """Like `as_number`, but a tensor stays itself, and `device` serves only plain numbers."""
+    if isinstance(value, Tensor):
+        return value
+    has_device = isinstance(value, list | tuple) and _first_with_history(value) is not None
+    return as_number(value, name, device=None if has_device else device)
+
+
 def as_number(value: Any, name: str, *, device: torch.device | str | None = None) -> Tensor:
     """A number or an array of numbers as a float64 or complex128 tensor, with its history.
 
@@ -42,7 +62,7 @@ def as_number(value: Any, name: str, *, device: torch.device | str | None = None
     and must already be on `device` unless it is a single number on the CPU.
     """
     if isinstance(value, Tensor):
-        value = value.to(torch.complex128 if value.is_complex() else torch.float64)
+        value = widen(value)
         return value if device is None else _placed(value, name, torch.device(device))
     if hasattr(type(value), "isherm"):  # NumPy would take its entries, without their history
         raise TypeError(f"{name} must be a number or an array of numbers, got a quantum object")

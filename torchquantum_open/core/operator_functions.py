@@ -9,11 +9,10 @@ from torch import Tensor, nn
 
 from torchquantum_open.core.arguments import CPU
 from torchquantum_open.core.coefficients.function import Function
-from torchquantum_open.core.coefficients.numbers import is_varied
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.core.terms import Args, Deferred
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import host_array, is_varied
 
 
 class OperatorFunction(Deferred):
@@ -36,7 +35,7 @@ class OperatorFunction(Deferred):
 
     def _result(self, t: Any) -> Any:
         """A float is passed on as one if the function takes it, and else as a tensor."""
-        function = self._of_time()
+        function = self.function._of_time()
         if not isinstance(t, float):
             return function(t)
         # Torch refuses a float in many ways. A real fault recurs with a tensor.
@@ -47,17 +46,6 @@ class OperatorFunction(Deferred):
 
     def bind(self, args: Args, params: Any) -> Self:
         return type(self)(self.function.bind(args, params))
-
-    def _of_time(self) -> Callable[[Any], Any]:
-        holder = self.function
-        function, args, params = holder._current(holder._call)
-        if missing := [name for name in holder._required if name not in args]:
-            raise ValueError(f"{holder._name} needs a value for {missing[0]!r}; pass it in args=")
-        if holder._style == "args":
-            return lambda t: function(t, args)
-        if holder._style == "params":
-            return lambda t: function(params, t, **args)
-        return lambda t: function(t, **args)
 
 
 def checked_value(operator: Deferred, t: Tensor, name: str) -> Qobj:

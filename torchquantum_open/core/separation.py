@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.coefficients import (
     Coefficient,
     Piecewise,
@@ -18,15 +19,13 @@ from torchquantum_open.core.coefficients import (
     legendre,
     tabulate,
 )
-from torchquantum_open.core.coefficients.numbers import first_order_only, is_varied, tensor_on
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.matrix import Dense, Pattern, Sparse
-from torchquantum_open.core.matrix.pattern import index_on
 from torchquantum_open.core.matrix.storage import sum_at
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.spans import derivative_span, extend_span
 from torchquantum_open.core.terms import Deferred, check_compatible
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import first_order_only, host_array, is_varied
 
 # Up to this many tracked entries get a term each, which is exact for derivatives of every order.
 FEW_ENTRIES = 16
@@ -83,7 +82,7 @@ def _mixture(operator: Deferred, first: Qobj, name: str) -> Coefficient:
             check_compatible([first, value], f"{name} at different times")
         if isinstance(matrix, Dense):
             return ((matrix.values * right).sum(-1) * left).sum(-1)
-        phases = index_on(u[matrix.pattern.rows] * v[matrix.pattern.cols], device)
+        phases = tensor_on(u[matrix.pattern.rows] * v[matrix.pattern.cols], device)
         return (matrix.values * phases).sum(-1)
 
     return as_coefficient(mix, name)
@@ -133,7 +132,7 @@ def _compress(
         with watch.isolated():
             with watch:
                 watched = _real_parts(_sample(operator, nodes, first))
-            followed = watched.shape == parts.shape and not watch._find_unseen(watched)
+            followed = watched.shape == parts.shape and not (watch.blind or watch.unseen(watched))
             wider = derivative_span(span, watched, watch.leaves, epsilon) if followed else None
         if wider is None:
             return _entry_by_entry(samples)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.coefficients.numbers import tensor_on
+from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.tracking import host_array
 
 

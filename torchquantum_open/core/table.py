@@ -17,10 +17,15 @@ class Table:
         edges: float64, shape (P + 1,), strictly increasing.
         polynomials: float64 or complex128, shape (*batch, P, K, degree + 1), with its history.
         sharp: bool, shape (P + 1,). True at both ends and wherever a coefficient, or its derivative
-            to a parameter, jumps or has a kink. No step may cross such an edge. A step may cross
-            the others, but should not be much longer than the pieces that it covers.
+            to a parameter, jumps or has a kink. The engines stop at every edge, sharp or not; only
+            the separation of a function t -> Qobj reads this.
     """
 
     edges: np.ndarray
     polynomials: Tensor
     sharp: np.ndarray
+
+
+def sliver_width(edges: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The width of the thin piece that carries the derivative of a jump at each of `times`."""
+    return np.maximum(2.0**-36 * (edges[-1] - edges[0]), 4 * np.spacing(np.abs(times)))

@@ -1,9 +1,13 @@
-"""Whether a derivative flows through a tensor, and its plain value whatever wraps it."""
+"""Whether a derivative flows through a tensor, its plain value, and a fence against second ones."""
+
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
 from torch.autograd import forward_ad
 
 
@@ -24,6 +28,35 @@ def needs_gradient(tensor: Tensor) -> bool:
     return tensor.requires_grad
 
 
+def is_varied(tensor: Tensor) -> bool:
+    """Whether a derivative is being taken through `tensor`.
+
+    Unlike `is_tracked`, this is false under `no_grad`, and for a constant that `torch.func` wraps.
+    """
+    if (
+        not _functorch.is_functorch_wrapped_tensor(tensor)
+        and not _functorch.peek_interpreter_stack()
+    ):
+        return _is_varied_here(tensor)
+    with ExitStack() as popped:
+        while True:
+            # A tangent shows only to its own transform, which must then be the innermost.
+            level = _functorch.maybe_get_level(tensor)
+            while (top := _functorch.peek_interpreter_stack()) is not None and top.level() > level:
+                popped.enter_context(temporarily_pop_interpreter_stack())
+            if not _functorch.is_batchedtensor(tensor) and _is_varied_here(tensor):
+                return True
+            if not _functorch.is_functorch_wrapped_tensor(tensor):
+                return False
+            tensor = _functorch.get_unwrapped(tensor)
+
+
+def _is_varied_here(tensor: Tensor) -> bool:
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def plain(tensor: Tensor) -> Tensor:
     """The value of `tensor` on its own device, without history, tangent or `torch.func` wrapper."""
     while _functorch.is_functorch_wrapped_tensor(tensor):
@@ -41,3 +74,39 @@ def host_array(tensor: Tensor) -> np.ndarray:
     tensor = plain(tensor)
     with torch._C._DisableFuncTorch():
         return tensor.numpy(force=True)
+
+
+def first_order_only(tensor: Tensor, reason: str) -> Tensor:
+    """`tensor`, except that a second derivative through it raises an error that gives `reason`."""
+    message = f"second derivatives are not available: {reason}"
+    transforms = [layer.key() for layer in _functorch.get_interpreter_stack() or ()]
+    # Torch does not differentiate a Function's jvp in forward mode, so the fence would not fire.
+    if transforms.count(_functorch.TransformType.Jvp) > 1:
+        raise RuntimeError(message)
+    return _Fence.apply(tensor, tensor, message, 1)
+
+
+class _Fence(torch.autograd.Function):
+    """The identity, differentiable `orders` more times. `anchor` ties it to what was varied."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor, anchor: Tensor, message: str, orders: int) -> Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, anchor, ctx.message, ctx.orders = inputs
+        ctx.save_for_backward(anchor)
+        ctx.save_for_forward(anchor)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return _Fence.jvp(ctx, gradient), None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        if ctx.orders == 0:
+            raise RuntimeError(ctx.message)
+        return _Fence.apply(tangent, *ctx.saved_tensors, ctx.message, ctx.orders - 1)

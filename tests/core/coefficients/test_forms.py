@@ -265,3 +265,44 @@ def test_conjugates_written_apart_are_exact_too():
     pair = [as_coefficient(f, "c") for f in (lambda t: np.exp(2j * t), lambda t: np.exp(-2j * t))]
     polynomials = tabulate(pair, [1, 1], 0, 30, 1e-9).polynomials
     assert torch.equal(polynomials[:, 0].conj(), polynomials[:, 1])
+
+
+def forgiving_with_tensors(t, a):
+    try:
+        return abs(a[0] * t) if 1.5 < t < 1.6 else a[1] * t
+    except Exception:
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, a: a * math.cos(t),
+        lambda t, a: (1 - a[0]) * math.cos(t) - a[-1] ** 2 / (math.sin(t) + 2) + 2 ** -a[1],
+        lambda t, a: a[int(t > 1)] / 3 - 1 / (a[0] + math.sqrt(t)),
+        lambda t, a: a if t < 1 else 0 if t < 2 else cmath.exp(1j * t) * a[0],
+        lambda t, a: torch.sin(a * np.cos(t)) if t < 2 else a[0],
+        lambda t, a: a.sum() * t if t > 2.9 else a[0] * int(t),
+        lambda t, a: 1.0 if 1.5 < t < 1.6 and a[0] * t != 0 else a[0],
+        forgiving_with_tensors,
+    ],
+)
+def test_tensors_mixed_with_math_and_if(function):
+    a = double([0.5, 2.0], requires_grad=True)
+    singles = [function(t, a) + 0j * a[0] for t in TIMES.tolist()]
+    expected = torch.stack(torch.broadcast_tensors(*singles), -1)
+    found = as_coefficient(function, "c").bind({"a": a})(TIMES) + 0j
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-14)
+    slopes = [torch.autograd.grad((values + 1).abs().sum(), a)[0] for values in (found, expected)]
+    torch.testing.assert_close(*slopes, rtol=0, atol=1e-12)
+
+
+def test_quantum_objects_in_arguments_are_saved_under_public_names():
+    def bound(scale):
+        coefficient = as_coefficient(lambda p, t, x: t * (p * x).tr(), "c")
+        return coefficient.bind({"x": scale * tq.sigmax().to_dense()}, tq.sigmax().to_dense())
+
+    saved, other = bound(2).state_dict(), bound(1)
+    assert list(saved) == ["args[x]:data", "params[0]:data"]
+    other.load_state_dict(saved)
+    assert other(1.0).item() == 4

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients.lanes import Lanes
-from torchquantum_open.core.coefficients.numbers import tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients.pieces import Pieces, Window
 from torchquantum_open.core.module import Module
 

@@ -1,6 +1,7 @@
 """Calling a function written for one time at many times, as fast as is safe."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -9,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients.lanes import Lanes
-from torchquantum_open.core.coefficients.numbers import is_varied, tensor_on, to_tensor, widen
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.coefficients.recording import NUMBERS, Formula, compute, record
+from torchquantum_open.core.tracking import host_array, is_varied
 
 # From float64 times of shape (n,) to values of shape (*batch, n), in the precision computed.
 Evaluate = Callable[[Tensor], Tensor]
@@ -29,8 +31,13 @@ class Caller:
 
     def __call__(self, times: Tensor) -> Tensor:
         with _quiet():
+            if self._chosen is self._reference:
+                return self._reference(times)
             if self._chosen is not None:
-                return self._chosen(times)
+                # New times may take a branch that the shortcut cannot follow.
+                with suppress(Exception):
+                    return self._chosen(times)
+                return self._reference(times)
             if len(times) < FEW:
                 return self._reference(times)
             self._chosen, values = self._choose(times)
@@ -38,36 +45,42 @@ class Caller:
 
     def _choose(self, times: Tensor) -> tuple[Evaluate, Tensor]:
         spread = (len(times) * np.array([0.07, 0.41, 0.73, 0.97])).astype(int)
-        self._check_repeatable(times[tensor_on(spread, times.device)])
+        known = self._repeated(times[tensor_on(spread, times.device)])
         for shortcut in self._shortcuts:
             # A function may fail on many times in any way. A real fault recurs in the reference.
             with suppress(Exception):
                 values = shortcut(times)
-                if self._agrees(times, values, spread):
+                if self._agrees(times, values, spread, known):
                     return shortcut, values
         return self._reference, self._reference(times)
 
-    def _check_repeatable(self, times: Tensor) -> None:
-        first, second = (host_array(self._reference(times)) for _ in range(2))
-        if not np.array_equal(first, second, equal_nan=True):
+    def _repeated(self, times: Tensor) -> Tensor:
+        """The reference values, once seen to be the same in a second call."""
+        first, second = (self._reference(times) for _ in range(2))
+        if not np.array_equal(host_array(first), host_array(second), equal_nan=True):
             raise ValueError(
                 f"{self._name} gave different values when called twice at the same time; draw "
                 "random numbers beforehand and pass them as a PiecewiseConstant or CubicSpline, "
                 "and put a network with dropout in .eval() mode"
             )
+        return first
 
-    def _agrees(self, times: Tensor, values: Tensor, spread: np.ndarray) -> bool:
+    def _agrees(self, times: Tensor, values: Tensor, spread: np.ndarray, known: Tensor) -> bool:
+        """Whether `values` are right at `spread`, where they are `known`, and at their extremes."""
         if values.shape[-1] != len(times):
             return False
         found = host_array(widen(values))
         sizes = np.abs(found).reshape(-1, len(times)).sum(0)
-        index = np.array([*spread, sizes.argmin(), sizes.argmax()])
-        reference = self._reference(times[tensor_on(index, times.device)])
-        single = {values.dtype, reference.dtype} & {torch.float32, torch.complex64}
-        expected = host_array(widen(reference))
+        extremes = np.array([sizes.argmin(), sizes.argmax()])
+        references = known, self._reference(times[tensor_on(extremes, times.device)])
+        single = {v.dtype for v in (values, *references)} & {torch.float32, torch.complex64}
         slack = (1e-2 if single else 1e-5) * np.abs(found).max(-1, keepdims=True)
-        same_shape = expected.shape[:-1] == found.shape[:-1]
-        return same_shape and bool((np.abs(found[..., index] - expected) <= slack).all())
+        if np.broadcast_shapes(*(v.shape[:-1] for v in references)) != found.shape[:-1]:
+            return False
+        pairs = zip((spread, extremes), references, strict=True)
+        return all(
+            (np.abs(found[..., at] - host_array(widen(v))) <= slack).all() for at, v in pairs
+        )
 
 
 @contextmanager
@@ -98,9 +111,15 @@ def function_caller(function: Callable[[Any], Any], name: str) -> Caller:
         return values if isinstance(values, Tensor) else tensor_on(values, times.device)
 
     def mapped(times: Tensor) -> Tensor:
-        return torch.vmap(function)(times.clone()).movedim(0, -1)
+        # The clone shows a watch a tensor that is returned as it is, before vmap spreads it.
+        return torch.vmap(lambda t: function(t).clone())(times.clone()).movedim(0, -1)
 
-    return Caller(one_by_one, [in_lanes, mapped], name)
+    def recorded(times: Tensor) -> Tensor:
+        if is_varied(times):
+            raise TypeError("a float would drop the derivative to time")
+        return gather(record(function, host_array(times).tolist()), name, times.device)
+
+    return Caller(one_by_one, [in_lanes, mapped, recorded], name)
 
 
 def call_each(function: Callable[[Any], Any], times: Any, name: str) -> list[Any]:
@@ -119,16 +138,35 @@ def call_each(function: Callable[[Any], Any], times: Any, name: str) -> list[Any
 
 def gather(results: list[Any], name: str, device: torch.device) -> Tensor:
     """One value for each time, each a number or a batch, as a tensor of shape (*batch, n)."""
-    kinds = set(map(type, results))
-    if all(issubclass(kind, int | float | complex | np.number | np.bool_) for kind in kinds):
+    if all(issubclass(kind, NUMBERS) for kind in set(map(type, results))):
         return tensor_on(np.array(results), device)
+    # Results that can be made in one operation: numbers, one tensor, or formulas that are alike.
+    groups: dict[Any, list[int]] = defaultdict(list)
+    for index, result in enumerate(results):
+        if type(result) is Formula:
+            groups[result.steps].append(index)
+        else:
+            groups[None if isinstance(result, NUMBERS) else id(result)].append(index)
     described = f"the value of {name}"
-    tensors = [to_tensor(result, described, device) for result in results]
-    try:
-        return torch.stack(tensors, -1)
-    except RuntimeError:
-        device = next((r.device for r in results if isinstance(r, Tensor)), device)
-        shapes = sorted({tuple(tensor.shape) for tensor in tensors})
-        if len({shape for shape in shapes if shape}) > 1:
-            raise ValueError(f"{described} must keep one shape, got {shapes}") from None
-        return torch.stack([tensor.to(device).expand(shapes[-1]) for tensor in tensors], -1)
+    if len(groups) == len(results) and not any(type(result) is Formula for result in results):
+        with suppress(RuntimeError):  # Shapes or devices differ.
+            return torch.stack([to_tensor(result, described, device) for result in results], -1)
+    parts = [_alike([results[i] for i in group], described, device) for group in groups.values()]
+    if len(parts) == 1:
+        return parts[0]
+    shapes = sorted({tuple(part.shape[:-1]) for part in parts})
+    if len({shape for shape in shapes if shape}) > 1:
+        raise ValueError(f"{described} must keep one shape, got {shapes}")
+    device = next((part.device for part in parts if part.device != device), device)
+    joined = torch.cat([part.to(device).expand(*shapes[-1], -1) for part in parts], -1)
+    order = np.concatenate(list(groups.values())).argsort(kind="stable")
+    return joined.index_select(-1, tensor_on(order, device))
+
+
+def _alike(results: list[Any], name: str, device: torch.device) -> Tensor:
+    if isinstance(results[0], Formula):
+        return compute(results, device)
+    if isinstance(results[0], NUMBERS):
+        return to_tensor(np.array(results), name, device)
+    value = to_tensor(results[0], name, device)
+    return value[..., None].expand(*value.shape, len(results))

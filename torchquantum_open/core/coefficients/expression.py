@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients.base import Arguments, Coefficient, check_batches
 from torchquantum_open.core.coefficients.calling import Evaluate
 from torchquantum_open.core.coefficients.function import Sampled, checked_args, identify
-from torchquantum_open.core.coefficients.numbers import tensor_on, to_tensor, widen
 from torchquantum_open.core.tracking import host_array
 
 MAX_LENGTH = 10_000

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torchquantum_open.core.arguments import to_tensor
 from torchquantum_open.core.coefficients.base import Coefficient, Constant
 from torchquantum_open.core.coefficients.expression import Expression
 from torchquantum_open.core.coefficients.function import Function, Network
-from torchquantum_open.core.coefficients.numbers import to_tensor
 from torchquantum_open.core.coefficients.piecewise import UntimedSamples
 from torchquantum_open.core.tracking import host_array
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchquantum_open.core.arguments import CPU, tensor_on
 from torchquantum_open.core.coefficients.base import Arguments, Coefficient, Survey
 from torchquantum_open.core.coefficients.calling import (
     Caller,
@@ -19,7 +20,6 @@ from torchquantum_open.core.coefficients.calling import (
     function_caller,
     gather,
 )
-from torchquantum_open.core.coefficients.numbers import CPU, tensor_on
 from torchquantum_open.core.coefficients.pieces import Window
 from torchquantum_open.core.coefficients.probe import Probe, sample_checked
 from torchquantum_open.core.tracking import host_array
@@ -74,9 +74,14 @@ class Function(Sampled):
         self._style, self._names, self._required = _read_signature(function, name)
         args = {k: v for k, v in (args or {}).items() if self._names is None or k in self._names}
         params = params if self._style == "params" else None
-        # In a tuple, which nn.Module leaves alone whatever it holds.
-        self._call = function, args, params
+        # A quantum object among these is saved under the attribute's name. The function and params
+        # are in tuples, which nn.Module leaves alone whatever they hold.
+        self._function, self.args, self.params = (function,), args, (params,)
         self._register(function=function, arg=args, param=params)
+
+    @property
+    def _call(self) -> tuple[Callable[..., Any], Arguments, Any]:
+        return self._function[0], self.args, self.params[0]
 
     def bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
@@ -92,6 +97,10 @@ class Function(Sampled):
         return id(function), identify(args), id(params), identify(self._parameters)
 
     def _evaluator(self) -> Evaluate:
+        return function_caller(self._of_time(), self._name)
+
+    def _of_time(self) -> Callable[[Any], Any]:
+        """The function with its present arguments filled in."""
         function, args, params = self._current(self._call)
         if missing := [name for name in self._required if name not in args]:
             raise ValueError(
@@ -100,10 +109,10 @@ class Function(Sampled):
                 "or write it as f(t, args) to get the whole dict, or as f(p, t) to get params"
             )
         if self._style == "args":
-            return function_caller(lambda t: function(t, args), self._name)
+            return lambda t: function(t, args)
         if self._style == "params":
             function = partial(function, params)
-        return function_caller(partial(function, **args) if args else function, self._name)
+        return partial(function, **args) if args else function
 
 
 class Network(Sampled):

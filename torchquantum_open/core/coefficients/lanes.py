@@ -9,7 +9,7 @@ import torch
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from torch import Tensor
 
-from torchquantum_open.core.coefficients.numbers import CPU, tensor_on, widen
+from torchquantum_open.core.arguments import CPU, tensor_on, widen
 
 _ARITHMETIC: dict[np.ufunc, Callable[..., Any]] = {
     np.add: operator.add,

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.coefficients.numbers import tensor_on
+from torchquantum_open.core.arguments import tensor_on
 
 ORDER = 8
 _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchquantum_open.core.coefficients.numbers import tensor_on
+from torchquantum_open.core.arguments import tensor_on
+from torchquantum_open.core.table import sliver_width
 from torchquantum_open.core.tracking import host_array
 
 
@@ -50,6 +51,8 @@ class Pieces:
 
     def between(self, start: float, stop: float, hold: bool) -> "Pieces":
         """The same function on [start, stop]; beyond its edges, the end value if `hold`, else 0."""
+        if start == self.edges[0] and stop == self.edges[-1]:
+            return self
         inner = self.edges[(self.edges > start) & (self.edges < stop)]
         edges = np.concatenate([[start], inner, [stop]])
         if start >= self.edges[0] and stop <= self.edges[-1]:
@@ -67,7 +70,7 @@ class Pieces:
 
     def on(self, edges: np.ndarray) -> "Pieces":
         """The same function on `edges`, each piece of which lies within one of the present ones."""
-        if np.array_equal(edges, self.edges):
+        if edges is self.edges or np.array_equal(edges, self.edges):
             return self
         device = self.polynomials.device
         below = np.searchsorted(self.edges, edges, "right") - 1
@@ -136,7 +139,7 @@ def absorb_shifts(pieces: Pieces) -> Pieces:
         return pieces
     edges, device = pieces.edges, pieces.polynomials.device
     jumps = np.flatnonzero(pieces.sharp[1:-1]) + 1
-    thin = np.maximum(2.0**-36 * (edges[-1] - edges[0]), 4 * np.spacing(np.abs(edges[jumps])))
+    thin = sliver_width(edges, edges[jumps])
     openings = np.maximum(edges[jumps] - thin, edges[jumps - 1])
     finer = replace(pieces, shifts=None).on(np.union1d(edges, openings))
     index = tensor_on(jumps, device)

@@ -7,17 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients.base import Arguments, Coefficient, Survey
-from torchquantum_open.core.coefficients.numbers import (
-    first_order_only,
-    is_varied,
-    tensor_on,
-    to_tensor,
-    widen,
-)
 from torchquantum_open.core.coefficients.pieces import Pieces, Window, substitute
 from torchquantum_open.core.coefficients.spline import spline_polynomials
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import first_order_only, host_array, is_varied
 
 
 class _Knotted(Coefficient):
@@ -78,13 +72,14 @@ class CubicSpline(_Knotted):
         knots, values = self._read(window.device)
         edges = host_array(knots).copy()
         inside = (window.start < edges) & (edges < window.stop)
-        if is_varied(knots) and (inside[0] or inside[-1]):
+        moving = is_varied(knots)
+        if moving and (inside[0] or inside[-1]):
             knots = first_order_only(knots, f"a trainable end of {self._name} moves a kink")
         polynomials = spline_polynomials(knots, values)
         sharp = np.zeros(len(edges), bool)
         sharp[[0, -1]] = True
         pieces = Pieces(edges, polynomials, sharp).between(window.start, window.stop, hold=True)
-        if is_varied(knots):
+        if moving:
             pieces = _follow_knots(pieces, knots, polynomials)
         return Survey.of(pieces)
 

@@ -7,19 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.arguments import tensor_on, widen
 from torchquantum_open.core.coefficients import legendre
 from torchquantum_open.core.coefficients.base import Survey
 from torchquantum_open.core.coefficients.calling import Evaluate
-from torchquantum_open.core.coefficients.numbers import (
-    first_order_only,
-    is_varied,
-    tensor_on,
-    widen,
-)
 from torchquantum_open.core.coefficients.pieces import Pieces, Window
 from torchquantum_open.core.coefficients.sampler import Partition, Sampler
+from torchquantum_open.core.coefficients.slopes import Slopes
 from torchquantum_open.core.coefficients.watch import Watch
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import first_order_only, host_array, is_varied
 
 
 class Probe:
@@ -29,12 +25,18 @@ class Probe:
         self._evaluate, self._name, self._window = evaluate, name, window
         middle = np.array([window.start + 0.37 * (window.stop - window.start)])
         self._watch = _warm_watch(evaluate, tensor_on(middle, window.device), name)
-        # Both are settled by the first call, which covers the whole window.
+        # These are settled by the first call, which covers the whole window.
         self._batch: tuple[int, ...] = ()
-        self._derivatives: list[tuple[list[Tensor], int]] | None = None
+        self._slopes: Slopes | None = None
+        self._first = True
         self._varied = self._by_difference = False
         self._sampler = Sampler(self._channels, name, window)
         self._members = int(np.prod(self._batch))
+        if self._slopes is not None and self._slopes.rounding and self._members:
+            peaks = self._sampler.peaks.reshape(-1, self._members)
+            levels = np.tile(self._slopes.rounding * peaks[:2].max(0), len(peaks))
+            levels[: self._members] = 0
+            self._sampler.expect_scatter(levels)
 
     def survey(self) -> Survey:
         return Survey(self._size, self._pieces, exact=False)
@@ -48,29 +50,39 @@ class Probe:
             values = self._watched(times)
             # Scripted code uses tensors out of the watch's sight, but they show in its result.
             self._varied = self._varied or bool(self._watch.leaves) or is_varied(values)
-            if first := self._derivatives is None:
+            first, self._first = self._first, False
+            if first:
                 self._batch = tuple(values.shape[:-1])
-                self._derivatives = self._watch.choose_derivatives(values)
             values = self._full(values)
             rows = host_array(values).reshape(-1, len(times))
             check_finite(rows, times, self._name)
-            if not self._derivatives:
+            if first:
+                self._follow(values)
+            if self._slopes is None:
                 return rows
-            slopes = self._slopes(times, values, first)
+            slopes = self._derivatives(self._slopes, times, values, first)
         # A derivative that is not finite will show in the gradient; here it only guides the mesh.
         guides = np.nan_to_num(host_array(slopes), nan=0, posinf=0, neginf=0)
         return np.concatenate([rows, guides.reshape(-1, len(times))])
 
-    def _slopes(self, times: np.ndarray, values: Tensor, first: bool) -> Tensor:
+    def _follow(self, values: Tensor) -> None:
+        unseen = self._watch.unseen(values)
+        if leaves := self._watch.leaves + unseen:
+            self._slopes = Slopes(leaves, values)
+            self._by_difference = self._watch.blind and not unseen
+
+    def _derivatives(
+        self, slopes: Slopes, times: np.ndarray, values: Tensor, first: bool
+    ) -> Tensor:
         if not self._by_difference:
             try:
-                return torch.stack(self._watch.derivatives(values, self._derivatives or []))
+                return torch.stack(slopes(values))
             except RuntimeError:
                 # A few operations have a backward pass that cannot itself be differentiated.
                 if not first:
                     raise
                 self._by_difference = True
-        with self._watch.nudged(1):
+        with self._watch.nudged(1, slopes.direction):
             return self._watched(times) - values
 
     def _watched(self, times: np.ndarray) -> Tensor:

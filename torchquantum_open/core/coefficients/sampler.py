@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -42,20 +43,31 @@ class Partition:
 
 @dataclass(frozen=True)
 class _Fits:
-    """Pieces in order of time, each with its series and its largest miss of any value seen."""
+    """Pieces in order of time, each with its series and its largest miss of any value seen.
+
+    `rounding` is what rounding of the values, and of the times, does to each channel on each piece.
+    """
 
     low: np.ndarray
     high: np.ndarray
     series: np.ndarray
     miss: np.ndarray
+    rounding: np.ndarray
 
     def __getitem__(self, index: np.ndarray) -> "_Fits":
-        return _Fits(self.low[index], self.high[index], self.series[:, index], self.miss[:, index])
+        channels = (self.series[:, index], self.miss[:, index], self.rounding[:, index])
+        return _Fits(self.low[index], self.high[index], *channels)
 
     def __add__(self, other: "_Fits") -> "_Fits":
+        if not len(self.low):
+            return other
         low, high = np.append(self.low, other.low), np.append(self.high, other.high)
-        series = np.concatenate([self.series, other.series], 1)
-        joined = _Fits(low, high, series, np.concatenate([self.miss, other.miss], 1))
+        pairs = (
+            (self.series, other.series),
+            (self.miss, other.miss),
+            (self.rounding, other.rounding),
+        )
+        joined = _Fits(low, high, *(np.concatenate(pair, 1) for pair in pairs))
         return joined[np.argsort(low, kind="stable")]
 
     @property
@@ -86,6 +98,10 @@ class Sampler:
         self._single = _is_single_precision(self._values)
         self._scatter = 2 * _SINGLE * self.peaks * self._single
 
+    def expect_scatter(self, levels: np.ndarray) -> None:
+        """Take whatever is below the level of its channel for rounding."""
+        self._scatter = np.maximum(self._scatter, levels)
+
     def resolve(self, budgets: np.ndarray, harmless: np.ndarray) -> Partition:
         """Pieces whose integrated error in each channel is within its budget, or only noise.
 
@@ -112,7 +128,7 @@ class Sampler:
                 f"{self._name} over this interval, got {resolution}; solve in shorter intervals"
             )
         count = max(PROBES, math.ceil(1.5 * self._span / resolution))
-        cells = np.arange(count) + np.random.default_rng(0).uniform(0.25, 0.75, count)
+        cells = _usual_cells() if count == PROBES else _cells(count)
         return (self._start + cells * (self._span / count)).clip(self._start, self._stop)
 
     def _look(self, times: np.ndarray) -> np.ndarray:
@@ -150,15 +166,14 @@ class Sampler:
             fitted *= s
             fitted += np.repeat(term, counts, 1)
         miss = np.maximum.reduceat(np.abs(fitted - seen.take(index, 1)), offsets, 1)
-        return _Fits(low, high, series, miss)
+        return _Fits(low, high, series, miss, self._rounding(low, high, series))
 
     def _noise(self, fits: _Fits) -> np.ndarray:
-        return np.maximum(self._rounding(fits), self._scatter[:, None])
+        return np.maximum(fits.rounding, self._scatter[:, None])
 
-    def _rounding(self, fits: _Fits) -> np.ndarray:
-        """What rounding of the values, and of the times, does to each channel on each piece."""
-        sizes = np.abs(fits.series)
-        reach = np.maximum(np.abs(fits.low), np.abs(fits.high)) / fits.widths
+    def _rounding(self, low: np.ndarray, high: np.ndarray, series: np.ndarray) -> np.ndarray:
+        sizes = np.abs(series)
+        reach = np.maximum(np.abs(low), np.abs(high)) / (high - low)
         rounding = _DOUBLE * (4 * sizes[..., 0] + (4 + 2 * reach) * sizes[..., 1:].sum(-1))
         return np.maximum(rounding, 4 * _DOUBLE * self.peaks[:, None] + 1e-290)
 
@@ -284,8 +299,15 @@ class Sampler:
         sharp = np.concatenate([[True], self._kinks(fits).any(0), [True]])
         edges = np.append(fits.low, self._stop)
         return Partition(
-            edges, sharp, fits.series, self._rounding(fits), self._jumps(fits), self._poles(fits)
+            edges, sharp, fits.series, fits.rounding, self._jumps(fits), self._poles(fits)
         )
+
+
+def _cells(count: int) -> np.ndarray:
+    return np.arange(count) + np.random.default_rng(0).uniform(0.25, 0.75, count)
+
+
+_usual_cells = cache(partial(_cells, PROBES))
 
 
 def subdivide(low: np.ndarray, high: np.ndarray, parts: np.ndarray) -> np.ndarray:

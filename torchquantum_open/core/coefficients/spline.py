@@ -1,12 +1,15 @@
 """The not-a-knot cubic spline, in differentiable torch operations and O(n) time."""
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchquantum_open.core.coefficients.numbers import is_varied, tensor_on
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.arguments import tensor_on
+from torchquantum_open.core.tracking import host_array, is_varied
 
 # Up to this many fixed knots, one product with a dense matrix beats the many small operations.
 DENSE_KNOTS = 200
@@ -14,13 +17,22 @@ DENSE_KNOTS = 200
 
 def spline_polynomials(times: Tensor, values: Tensor) -> Tensor:
     """Shape (*batch, n − 1, 4): on each interval, the cubic in s from 0 to 1."""
-    widths = times.diff()
     rises = values.diff()
+    if 3 < len(times) <= DENSE_KNOTS and not is_varied(times):
+        response = tensor_on(_response(host_array(times).tobytes()), values.device)
+        higher = (rises @ response.to(values.dtype)).unflatten(-1, (-1, 3))
+        return torch.cat([values[..., :-1, None], higher], -1)
+    widths = times.diff()
     curvature = _curvature(widths, (rises / widths).diff())
+    return torch.stack([values[..., :-1], *_higher_terms(rises, curvature, widths)], -1)
+
+
+def _higher_terms(rises: Any, curvature: Any, widths: Any) -> tuple[Any, Any, Any]:
+    """The terms in s, s² and s³, from tensors or from arrays."""
     squares = widths**2
     left, right = curvature[..., :-1] * squares, curvature[..., 1:] * squares
     cubic, square = right - left, 3 * left
-    return torch.stack([values[..., :-1], rises - square - cubic, square, cubic], -1)
+    return rises - square - cubic, square, cubic
 
 
 def _curvature(widths: Tensor, bends: Tensor) -> Tensor:
@@ -30,15 +42,19 @@ def _curvature(widths: Tensor, bends: Tensor) -> Tensor:
         return pad(bends, (1, 1))
     if count == 3:
         return (bends / (3 * widths.sum())).expand(*bends.shape[:-1], 3)
-    if count <= DENSE_KNOTS and not is_varied(widths):
-        return bends @ tensor_on(_response(host_array(widths)), bends.device).to(bends.dtype)
     return _solve_by_reduction(widths, bends)
 
 
-def _response(widths: np.ndarray) -> np.ndarray:
-    """Row i is the curvature at every knot due to a unit bend at inner knot i."""
+@lru_cache(maxsize=8)
+def _response(knots: bytes) -> np.ndarray:
+    """Row i holds the terms in s, s² and s³ of every interval, due to a unit rise over interval i.
+
+    Remembered by the knots' exact values, because training asks for the same ones at every step.
+    """
     from scipy.linalg.lapack import dgtsv
 
+    widths = np.diff(np.frombuffer(knots))
+    rises = np.eye(len(widths))
     head, tail = widths[0] / widths[1], widths[-1] / widths[-2]
     diagonal, lower, upper = (
         2 * (widths[:-1] + widths[1:]),
@@ -49,10 +65,11 @@ def _response(widths: np.ndarray) -> np.ndarray:
     diagonal[-1] += widths[-1] * (1 + tail)
     upper[0] -= widths[0] * head
     lower[-1] -= widths[-1] * tail
-    inner = dgtsv(lower, diagonal, upper, np.eye(len(diagonal), order="F"))[3].T
+    inner = dgtsv(lower, diagonal, upper, np.diff(rises / widths).T)[3].T
     start = inner[:, :1] + head * (inner[:, :1] - inner[:, 1:2])
     end = inner[:, -1:] + tail * (inner[:, -1:] - inner[:, -2:-1])
-    return np.concatenate([start, inner, end], 1)
+    curvature = np.concatenate([start, inner, end], 1)
+    return np.stack(_higher_terms(rises, curvature, widths), -1).reshape(len(widths), -1)
 
 
 def _solve_by_reduction(widths: Tensor, bends: Tensor) -> Tensor:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchquantum_open.core.arguments import CPU, tensor_on
 from torchquantum_open.core.coefficients import legendre
 from torchquantum_open.core.coefficients.base import Coefficient, Survey, check_batches
 from torchquantum_open.core.coefficients.legendre import ORDER
-from torchquantum_open.core.coefficients.numbers import CPU, is_varied, tensor_on
 from torchquantum_open.core.coefficients.pieces import (
     Pieces,
     Window,
@@ -25,7 +25,7 @@ from torchquantum_open.core.coefficients.pieces import (
 from torchquantum_open.core.coefficients.probe import check_finite
 from torchquantum_open.core.coefficients.sampler import subdivide
 from torchquantum_open.core.table import Table
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import host_array, is_varied
 
 # A product, as the sorted factors in it: the number of each base, and whether it is conjugated.
 Recipe = tuple[tuple[int, bool], ...]
@@ -94,6 +94,8 @@ def _fit_bases(surveys: Sequence[Survey], demands: dict[Recipe, float]) -> list[
     """Fit each base once, well enough for every product that it enters."""
     strengths = [0.0] * len(surveys)
     for recipe, strength in demands.items():
+        if all(surveys[base].exact for base, _ in recipe):
+            continue
         counts = Counter(base for base, _ in recipe)
         for base, count in counts.items():
             if not surveys[base].exact:
@@ -106,7 +108,7 @@ def _fit_bases(surveys: Sequence[Survey], demands: dict[Recipe, float]) -> list[
 def _multiply(recipe: Recipe, bases: Sequence[Pieces]) -> Pieces:
     product = multiply([bases[base].conj() if flag else bases[base] for base, flag in recipe])
     phases = tuple(factor for factor in recipe if bases[factor[0]].polynomials.is_complex())
-    if phases == _conjugate(phases):
+    if phases and phases == _conjugate(phases):
         return replace(product, polynomials=product.polynomials.real)
     return product
 
@@ -139,5 +141,7 @@ def _stack(columns: Sequence[Tensor]) -> Tensor:
         return columns[0].unsqueeze(-2)
     order = max(column.shape[-1] for column in columns)
     dtype = reduce(torch.promote_types, (column.dtype for column in columns))
-    padded = [pad(column.to(dtype), (0, order - column.shape[-1])) for column in columns]
-    return torch.stack(torch.broadcast_tensors(*padded), -2)
+    if len({(column.shape, column.dtype) for column in columns}) > 1:
+        padded = [pad(column.to(dtype), (0, order - column.shape[-1])) for column in columns]
+        columns = torch.broadcast_tensors(*padded)
+    return torch.stack(list(columns), -2)

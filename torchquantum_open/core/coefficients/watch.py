@@ -1,6 +1,6 @@
 """Watching a user's function for the trainable tensors that it uses, wherever it keeps them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,13 +13,12 @@ from torch._functorch.pyfunctorch import (
     temporarily_clear_interpreter_stack,
     temporarily_restore_interpreter_stack,
 )
+from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from torchquantum_open.core.coefficients.numbers import is_varied, tensor_on
-from torchquantum_open.core.tracking import is_tracked, plain
+from torchquantum_open.core.coefficients.slopes import graph_nodes, random_direction
+from torchquantum_open.core.tracking import is_tracked, is_varied, plain
 
-# Second derivatives are costly in a network, whose weights are not at special values anyway.
-FEW_PARAMETERS = 64
 NUDGE = 1e-4
 
 _TO_NUMBERS = {
@@ -45,15 +44,14 @@ class Watch(TorchFunctionMode):
     def __init__(self, name: str) -> None:
         super().__init__()
         self.leaves: list[Tensor] = []
+        # Whether a custom Function used a stand-in, which autograd then cannot follow.
+        self.blind = False
         self._name = name
         self._recording = torch.is_grad_enabled()
-        self._random = np.random.default_rng(0)
-        self._directions: list[Tensor] = []
         # Keyed by id, with the tensor kept alive so that the id is not reused.
         self._stand_ins: dict[int, tuple[Tensor, Tensor]] = {}
         self._made: dict[int, Tensor] = {}
         self._transforms: list[Any] = []
-        self._followed: list[Tensor] = []
         self._first_node = _next_node()
 
     @contextmanager
@@ -66,12 +64,15 @@ class Watch(TorchFunctionMode):
             self._made.clear()
 
     @contextmanager
-    def nudged(self, sign: int) -> Iterator[None]:
-        """Move every stand-in a little, along its own fixed direction times `sign`."""
+    def nudged(self, sign: int, steps: Sequence[Tensor] | None = None) -> Iterator[None]:
+        """Move every stand-in a little along `sign` times its step, by default of its own size."""
         with temporarily_clear_interpreter_stack():
             saved = [leaf.data for leaf in self.leaves]
-            for leaf, value, direction in zip(self.leaves, saved, self._directions, strict=True):
-                leaf.data = value + sign * NUDGE * direction * (value.abs() + (value == 0))
+            if steps is None:
+                random = np.random.default_rng(0)
+                steps = [random_direction(v, random) * (v.abs() + (v == 0)) for v in saved]
+            for leaf, value, step in zip(self.leaves, saved, steps, strict=False):
+                leaf.data = value + sign * NUDGE * step
         try:
             yield
         finally:
@@ -91,6 +92,8 @@ class Watch(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        if not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled()):
+            return self._within_custom_function(func, args, kwargs or {})
         # What the user detaches must stay put when the stand-ins are nudged.
         if func in _DETACHERS and args and self._is_foreign(args[0]):
             return self._adopt(_bare(args[0]))
@@ -103,6 +106,15 @@ class Watch(TorchFunctionMode):
             if func in (torch.tensor, Tensor.new_tensor) or not isinstance(data, Tensor):
                 self._refuse(data, f"{func.__name__}() (torch.stack joins tensors)")
         return self._adopt(func(*args, **kwargs))
+
+    def _within_custom_function(self, func: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        """There autograd is off and tangents are hidden, and it is no fault to detach."""
+        given = (*args, *kwargs.values())
+        with forward_ad._set_fwd_grad_enabled(True):
+            replaced = self._replace(given)
+        self.blind = self.blind or any(id(value) in self._stand_ins for value in given)
+        kwargs = dict(zip(kwargs, replaced[len(args) :], strict=True))
+        return self._adopt(func(*replaced[: len(args)], **kwargs))
 
     def _refuse(self, value: Any, culprit: str) -> None:
         if isinstance(value, tuple | list):
@@ -162,63 +174,14 @@ class Watch(TorchFunctionMode):
             leaf = _bare(tensor)
             if live:
                 self.leaves.append(leaf.requires_grad_())
-                self._directions.append(self._direction(leaf))
         return leaf
 
-    def _direction(self, leaf: Tensor) -> Tensor:
-        """Random, so that no two derivatives cancel, and with no entry near zero."""
-        angles = self._random.uniform(0.2, 1.2, leaf.shape)
-        angles = angles + np.pi * self._random.integers(2, size=leaf.shape)
-        direction = np.exp(1j * angles) if leaf.is_complex() else np.cos(angles)
-        return tensor_on(np.asarray(direction), leaf.device).to(leaf.dtype)
-
-    def _find_unseen(self, values: Tensor) -> list[Tensor]:
+    def unseen(self, values: Tensor) -> list[Tensor]:
         """The parameters that scripted code or a custom Function took in behind our back."""
-        nodes, visited, unseen = [values.grad_fn], set(), []
-        while nodes:
-            if (node := nodes.pop()) is not None and node not in visited:
-                visited.add(node)
-                nodes.extend(parent for parent, _ in node.next_functions)
-                leaf = getattr(node, "variable", None)
-                if leaf is not None and id(leaf) not in self._made:
-                    unseen.append(leaf)
-        return unseen
-
-    def choose_derivatives(self, values: Tensor) -> list[tuple[list[Tensor], int]]:
-        """Directions among the stand-ins, each with the order of derivative worth following.
-
-        A whole pulse can hide behind a parameter at a special value, as in a·g(t) or a²·g(t) at
-        zero. Zeros get a direction of their own, lest other derivatives drown theirs.
-        """
-        unseen = self._find_unseen(values) if self._recording else []
-        self._followed = self.leaves + unseen
-        directions = self._directions + [self._direction(leaf) for leaf in unseen]
-        count = sum(leaf.numel() for leaf in self._followed)
-        zeros = [leaf == 0 for leaf in self._followed]
-        zero_count = sum(int(mask.sum()) for mask in zeros)
-        chosen = []
-        if zero_count < count:
-            chosen.append((directions, 2 if count <= FEW_PARAMETERS else 1))
-        if zero_count:
-            chosen.append(([d * mask for d, mask in zip(directions, zeros, strict=True)], 2))
-        return chosen
-
-    def derivatives(self, values: Tensor, chosen: list[tuple[list[Tensor], int]]) -> list[Tensor]:
-        """The chosen derivatives of `values`, each of its shape."""
-        # Σ w·values is linear in w, so its gradient to w gives back one derivative for each time.
-        weights = torch.zeros_like(values, requires_grad=True)
-        gradients = self._gradients((weights.conj() * values).real.sum())
-        totals = []
-        for direction, order in chosen:
-            totals.append(_project(gradients, direction))
-            if order == 2:
-                totals.append(_project(self._gradients(totals[-1]), direction))
-        return [_gradient(total, weights) for total in totals]
-
-    def _gradients(self, total: Tensor | None) -> tuple[Tensor | None, ...]:
-        if total is None or not total.requires_grad:
-            return (None,) * len(self._followed)
-        return torch.autograd.grad(total, self._followed, create_graph=True, allow_unused=True)
+        if not self._recording:
+            return []
+        leaves = (getattr(node, "variable", None) for node in graph_nodes(values))
+        return [leaf for leaf in leaves if leaf is not None and id(leaf) not in self._made]
 
 
 def _bare(tensor: Tensor) -> Tensor:
@@ -230,15 +193,3 @@ def _needs_gradient(tensor: Tensor) -> bool:
     while _functorch.is_batchedtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor.requires_grad
-
-
-def _project(gradients: tuple[Tensor | None, ...], directions: list[Tensor]) -> Tensor | None:
-    pairs = zip(gradients, directions, strict=True)
-    terms = [(g.conj() * d).real.sum().double().cpu() for g, d in pairs if g is not None]
-    return torch.stack(terms).sum() if terms else None
-
-
-def _gradient(total: Tensor | None, weights: Tensor) -> Tensor:
-    if total is None or not total.requires_grad:
-        return torch.zeros_like(weights)
-    return torch.autograd.grad(total, weights, retain_graph=True, materialize_grads=True)[0]
