@@ -70,6 +70,10 @@ def test_superoperators_are_added_as_they_are():
     assert_same(L(T), qutip.spre(A) + qutip.lindblad_dissipator(B) + wave(T) * qutip.spost(B))
 
 
+def test_a_space_of_one_level():
+    assert not tq.liouvillian(tq.qeye(1), [tq.qeye(1)]).full().any()
+
+
 def test_rectangular_factors():
     A, B = random_operator(0, [2], [3]), random_operator(1, [4], [5])
     assert_same(tq.sprepost(A, B), qutip.sprepost(A, B))

@@ -42,6 +42,7 @@ PAIR = tq.tensor(SX, SX)
         ({"saveat": [1.5]}, ValueError, "saveat has the time 1.5"),
         ({"saveat": [1], "options": {"store_states": True}}, ValueError, "saveat and"),
         ({"rho0": EXCITED.to("meta")}, ValueError, "rho0 is on meta, but H is on cpu"),
+        ({"H": SX.to("meta")}, ValueError, "H is on meta"),
         ({"e_ops": SZ.to("meta")}, ValueError, r"e_ops\[0\] is on meta"),
         (
             {"H": torch.ones(2) * SX, "c_ops": torch.ones(3) * SM},

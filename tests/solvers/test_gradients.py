@@ -156,6 +156,44 @@ def test_observable_and_times(mesolve):
         assert_close(ours, reference, atol=5e-6)
 
 
+@pytest.mark.parametrize("offset", [0, -2e-16, 2e-16])
+def test_output_time_that_moves_with_an_edge(mesolve, offset):
+    T = trainable(0.5)
+    H = [[SX, tq.PiecewiseConstant([0, T, 3], [1.0, 0.25])]]
+    values = mesolve(H, GROUND, [0, T + offset, 2], e_ops=SZ).expect[0]
+    assert_close(grad(values[1], T, retain_graph=True), [2 * math.sin(1)])
+    assert_close(grad(values[2], T), [1.5 * math.sin(1.75)])
+
+
+def test_samples_stretch_with_their_times(mesolve):
+    T = trainable(1.0)
+    tlist = T * torch.linspace(0, 1, 4, dtype=torch.float64)
+    # The spline through these samples is a parabola of area 3T/4.
+    value = mesolve([[SX, np.array([0, 1, 1, 0])]], GROUND, tlist, e_ops=SZ).expect[0][-1]
+    assert_close(grad(value, T), [1.5 * math.sin(1.5)])
+
+
+def test_counting_field_at_zero(mesolve):
+    chi = trainable(0.0)
+    final = mesolve(0 * SX, EXCITED, [0, 2], tq.lindblad_dissipator(SM, chi=chi)).final_state
+    assert_close(grad(tq.dot(tq.qeye(2), final).imag, chi), [1 - math.exp(-2)])
+
+
+def test_sparse_tensors_refuse_second_derivatives():
+    def through_input(w):
+        H = tq.Qobj(torch.sparse_coo_tensor([[0, 1], [1, 0]], w.expand(2), check_invariants=True))
+        return flip(tq.sesolve, H, gradient="backprop")
+
+    def through_output(w):
+        return (w * SX).data.to_dense().abs().square().sum() + w**2
+
+    for function, expected in ((through_input, 1.3 * math.sin(2.34)), (through_output, 5.4)):
+        w = trainable(0.9)
+        assert_close(grad(function(w), w), [expected])
+        with pytest.raises(RuntimeError, match="second derivatives are not available"):
+            torch.autograd.functional.hessian(function, w)
+
+
 def test_large_dense_hamiltonian(mesolve):
     rng = np.random.default_rng(3)
     H, psi = (

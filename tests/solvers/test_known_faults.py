@@ -1,6 +1,7 @@
 """Inputs on which solvers of this kind are known to go wrong, with the right values."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -92,6 +93,21 @@ def test_one_hard_member_in_an_easy_batch(backend):
 def test_weak_signal_follows_a_tight_atol(backend):
     a, drive = tq.destroy(4), 1e-5
     result = backend.mesolve(
-        drive * (a + a.dag()), tq.basis(4, 0), [0, 3], a, e_ops=a.dag() * a, atol=1e-18
+        drive * (a + a.dag()), tq.basis(4, 0), [0, 3], a, e_ops=a.dag() * a, atol=1e-15
     )
     assert_close(result.expect[0][-1] / drive**2, 4 * (1 - math.exp(-1.5)) ** 2, atol=1e-5)
+
+
+def test_tiny_population_is_resolved_or_announced():
+    solve = partial(tq.mesolve, 0 * SX, EXCITED, [0, 40], SM, e_ops=P_EXCITED, atol=1e-30)
+    assert_close(solve().expect[0][-1] / math.exp(-40), 1)
+    with pytest.warns(UserWarning, match="cannot meet atol"):
+        solve(engine="torch")
+
+
+@pytest.mark.parametrize("storage", ["sparse", "dense"])
+def test_counting_field_beside_an_optical_frequency(storage):
+    L = tq.liouvillian(1.35e15 * SZ, [10 * SM], chi=[1.0]).to(storage)
+    assert_close(tq.mesolve(L, EXCITED, [0, 0.2], e_ops=tq.qeye(2)).expect[0][-1], np.exp(1j))
+    L = tq.liouvillian(1.35e15 * SZ, [10 * SM]).to(storage)
+    assert not tq.mesolve(L, EXCITED, [0, 0.2], e_ops=tq.qeye(2)).expect[0].is_complex()

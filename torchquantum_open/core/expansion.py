@@ -4,13 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.forms import is_model, is_pair, is_qobj, parse
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.separation import separate
 from torchquantum_open.core.terms import Args, Deferred, check_compatible, value_at, weighted
+from torchquantum_open.core.tracking import host_array
 
 
 def expand(
@@ -19,7 +20,7 @@ def expand(
     *,
     args: Args = None,
     params: Any = None,
-    tlist: np.ndarray,
+    tlist: np.ndarray | Tensor,
     tolerance: float,
     resolution: float = math.inf,
 ) -> list[tuple[Qobj, Coefficient | None]]:
@@ -30,7 +31,7 @@ def expand(
     """
     if isinstance(spec, Qobj):
         return [(spec, None)]
-    start, stop = float(tlist[0]), float(tlist[-1])
+    start, stop = (host_array(tlist) if isinstance(tlist, Tensor) else tlist)[[0, -1]].tolist()
     result: list[tuple[Qobj, Coefficient | None]] = []
     for term in parse(spec, name, args, params):
         operator, coefficient = term.bind(args, params, tlist)

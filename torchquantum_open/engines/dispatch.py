@@ -1,5 +1,7 @@
 """The one way into the engines: which of them runs, and how derivatives get through."""
 
+import sys
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
@@ -35,12 +37,22 @@ def resolve(settings: Settings, device: torch.device, tracked: bool) -> Settings
     for name in candidates:
         methods = _load(name).METHODS
         if settings.method is None or settings.method in methods:
+            _warn_if_unresolvable(name, settings.atol)
             return replace(settings, engine=name, method=settings.method or methods[0])
     choices = "; ".join(f"{name} has {', '.join(_load(name).METHODS)}" for name in candidates)
     raise ValueError(
         f"method {settings.method!r} is not available here; leave it out, or choose one by "
         f"engine: {choices}"
     )
+
+
+def _warn_if_unresolvable(engine: str, atol: float) -> None:
+    if engine == "torch" and 0 < atol < sys.float_info.epsilon:
+        warnings.warn(
+            f"the torch engine cannot meet atol={atol:g}: it resolves entries down to the rounding "
+            'error of the largest one. Raise atol, or use engine="native"',
+            stacklevel=5,
+        )
 
 
 def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:

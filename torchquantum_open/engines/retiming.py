@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.table import Table, sliver_width
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.system import LinearSystem
 
@@ -51,21 +52,34 @@ def _shifted(system: LinearSystem, states: Tensor, times: Tensor, direction: int
 def _coefficients(
     system: LinearSystem, times: np.ndarray
 ) -> tuple[Tensor, Tensor] | tuple[None, None]:
-    """Values and slopes, of shape (time, *batch, K). At a jump, they are those before it."""
+    """Values and slopes, of shape (time, *batch, K). At a jump, they are those after it.
+
+    A jump that moves has its derivative in a sliver just before it. When an output time moves
+    along, the two add up only if it takes the later value as far as it has passed the sliver.
+    """
     table = system.table
     if table is None:
         return None, None
-    pieces = (np.searchsorted(table.edges, times) - 1).clip(0)
+    width = sliver_width(table.edges, times)
+    earlier, later = (np.searchsorted(table.edges[1:-1], t) for t in (times, times + width))
+    passed = (1 - (table.edges[later] - times) / width).clip(0, 1)
+    values, slopes = _on_pieces(table, earlier, times, 1 - passed) + _on_pieces(
+        table, later, times, passed
+    )
+    return values, slopes
+
+
+def _on_pieces(table: Table, pieces: np.ndarray, times: np.ndarray, share: np.ndarray) -> Tensor:
+    """`share` times the values and slopes of these pieces' polynomials."""
     lengths = np.diff(table.edges)[pieces, None]
     s, orders = (
         (times - table.edges[pieces])[:, None] / lengths,
         np.arange(table.polynomials.shape[-1]),
     )
-    powers = np.stack([s**orders, orders * s ** (orders - 1).clip(0) / lengths])
+    powers = share[:, None] * np.stack([s**orders, orders * s ** (orders - 1).clip(0) / lengths])
     polynomials = table.polynomials[..., torch.from_numpy(pieces), :, :]
     weights = torch.from_numpy(powers).to(polynomials.device, polynomials.dtype)
-    values, slopes = torch.einsum("...tkj,dtj->dt...k", polynomials, weights)
-    return values, slopes
+    return torch.einsum("...tkj,dtj->dt...k", polynomials, weights)
 
 
 class _Remainder(torch.autograd.Function):

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchquantum_open.core.matrix import Matrix, Sparse
+from torchquantum_open.core.matrix.checks import broadcast_batches
 from torchquantum_open.core.table import Table
 from torchquantum_open.core.tracking import plain
 
@@ -72,7 +73,7 @@ class Problem:
         shapes.update(factor.batch_shape for factor in self.factors())
         if self.system.table is not None:
             shapes.add(self.system.table.polynomials.shape[:-3])
-        return np.broadcast_shapes(*shapes)
+        return broadcast_batches(*shapes)
 
     def factors(self) -> list[Matrix]:
         """Every factor that is present: term by term, left before right."""

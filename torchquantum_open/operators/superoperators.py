@@ -46,7 +46,7 @@ def lindblad_dissipator(a: Any, b: Any = None, data_only: bool = False, chi: Any
     jump = sprepost(a, b.dag())
     if chi is not None:
         jump = jump * torch.exp(1j * as_number(chi, "chi", device=jump.device))
-    return _result(jump + _mapped(_decay, a.dag() * b), data_only)
+    return _result(jump + _mapped(_decay, _operator_product(a.dag(), b)), data_only)
 
 
 def liouvillian(
@@ -150,6 +150,12 @@ def _right(A: Qobj) -> Qobj:
 def _hamiltonian_part(H: Qobj | QobjEvo) -> Any:
     generator = -1j * H
     return _mapped(_left, generator) + _mapped(_right, generator.dag())
+
+
+def _operator_product(a: Qobj | QobjEvo, b: Qobj | QobjEvo) -> Qobj | QobjEvo:
+    product = a * b
+    # On a space of one level, a product is a number.
+    return Qobj(product[..., None, None]) if isinstance(product, torch.Tensor) else product
 
 
 def _decay(rate: Qobj) -> Qobj:

@@ -74,14 +74,14 @@ class Equation:
                 table, conjugate_columns = self._with_conjugates(table, columns)
         terms = tuple(
             Term(
-                self._cast(left),
-                self._cast(right),
+                left and self.cast(left),
+                right and self.cast(right),
                 None if f is None else (conjugate_columns if conjugated else columns)[f],
             )
             for left, right, f, conjugated in self.parts
         )
         hermitian = self.hermitian_if is not None and keeps_hermitian(
-            self.hermitian_if, table, columns, call.options.coefficient_tolerance
+            self.hermitian_if, table, columns, call
         )
         size = self.start.shape[0]
         block = math.isqrt(size) if self.start.isoperket else size
@@ -97,8 +97,9 @@ class Equation:
         wider = replace(table, polynomials=torch.cat([table.polynomials, *extra], dim=-2))
         return wider, {f: len(columns) + k for k, f in enumerate(needed)}
 
-    def _cast(self, matrix: Matrix | None) -> Matrix | None:
-        if matrix is None or matrix.dtype == self.dtype:
+    def cast(self, matrix: Matrix) -> Matrix:
+        """`matrix` in the precision of the solve."""
+        if matrix.dtype == self.dtype:
             return matrix
         return matrix.with_values(matrix.values.to(self.dtype))
 

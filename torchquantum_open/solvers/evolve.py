@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.matrix import Dense
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import is_hermitian
-from torchquantum_open.core.matrix.pattern import index_on
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import is_tracked
 from torchquantum_open.engines.contract import Block, IntegrationFailure, Monitor, Settings
@@ -104,7 +105,7 @@ class _Collector:
         self.equation, self.problem, self.observables = equation, problem, observables
         self.tlist, self.saved = tlist, saved
         self.covered = self.measured = 0
-        self.values: list[list[Tensor]] = []
+        self.values: list[Tensor] = []
         self.states: list[Qobj] = []
         self.final_state: Qobj | None = None
 
@@ -116,7 +117,7 @@ class _Collector:
         kept_times, device = times[self.problem.keep[covering]], block.states.device
 
         def states_at(wanted: Times) -> Tensor:
-            places = index_on(kept_times.searchsorted(wanted.values), device)
+            places = tensor_on(kept_times.searchsorted(wanted.values), device)
             states = block.states.movedim(-3, 0).index_select(0, places)
             if is_tracked(wanted.tensor):
                 return retime_outputs(self.problem.system, states, wanted.tensor)
@@ -128,17 +129,19 @@ class _Collector:
             readings = block.readings
             if not np.array_equal(times, outputs.values):
                 readings = readings.index_select(
-                    -1, index_on(times.searchsorted(outputs.values), device)
+                    -1, tensor_on(times.searchsorted(outputs.values), device)
                 )
             states = states_at(outputs) if self.observables.need_states else None
-            self.values.append(self.observables.measure(readings, states, outputs))
+            values = self.observables.measure(readings, states, outputs)
+            # Joined at once: small pieces left between the freed blocks would fragment the heap.
+            joined = [torch.cat(pair, dim=-1) for pair in zip(self.values, values, strict=False)]
+            self.values = joined or values
         saved = self.saved.part(self.saved.between(times[0], times[-1]))
         if len(saved.values):
             self.states += as_states(self.equation, states_at(saved))
         if self.covered == len(self.problem.times):
-            (self.final_state,) = as_states(
-                self.equation, states_at(self.tlist.part(slice(-1, None)))
-            )
+            end = self.tlist.part(slice(-1, None))
+            (self.final_state,) = as_states(self.equation, states_at(end))
 
     def result(self, stats: dict[str, Any]) -> Result:
         state, block = self.problem.state, self.problem.system.hermitian_block

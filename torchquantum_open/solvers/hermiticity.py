@@ -1,7 +1,9 @@
 """Whether superoperators keep states Hermitian, which decides if expectation values are real.
 
-The terms of a drive f(t) a + f*(t) a† do not do so one by one, so their sum 𝓛 is tested at every
-time, through one number: for generic Hermitian X and Z, tr(X 𝓛[Z]) is real only if 𝓛 passes.
+𝓛 does so if it equals its mirror image, ρ ↦ 𝓛[ρ†]†. The terms of a drive f(t) a + f*(t) a† do not
+one by one, so the difference is taken for their sum at every time, through one random projection.
+It is judged by what it does over the solve: beside a large Hamiltonian, a term that matters can be
+smaller than the Hamiltonian's rounding error.
 """
 
 import math
@@ -12,49 +14,55 @@ import numpy as np
 from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.matrix import Matrix, Sparse
 from torchquantum_open.core.matrix.entries import tolerance
+from torchquantum_open.core.matrix.pattern import keys_of, merge
 from torchquantum_open.core.table import Table
 from torchquantum_open.core.tracking import host_array
-from torchquantum_open.solvers.intake import Operator
+from torchquantum_open.solvers.intake import Call, Operator
 
 
 def keeps_hermitian(
     superoperators: Sequence[Operator],
     table: Table | None,
     columns: Mapping[Coefficient, int],
-    sampling_error: float,
+    call: Call,
 ) -> bool:
-    """Whether the sum passes the test, up to rounding and to the table's own error."""
+    """Whether their sum moves a state from Hermitian by much less than the solve's tolerance."""
     if not superoperators:
         return True
-    parts = [part for superoperator in superoperators for part in superoperator.parts]
-    probes = _hermitian_probes(math.isqrt(parts[0][0].shape[0]))
+    allowed = 0.1 * call.options.settings.atol
     # Axes: batch, piece, time within the piece.
-    total, rounding = np.zeros((1, 1), complex), np.zeros((1, 1))
-    for matrix, coefficient in parts:
-        products = _products(matrix, *probes)
-        weight = (
-            1.0 if table is None or coefficient is None else _samples(table, columns[coefficient])
-        )
-        total = total + weight * products.sum(axis=-1)[..., None, None]
-        size = tolerance(matrix.dtype) * np.linalg.norm(products, axis=-1)[..., None, None]
-        rounding = rounding + np.abs(weight) * size
-    excess = np.maximum(np.abs(total.imag) - rounding, 0)
-    if table is None or all(coefficient is None for _, coefficient in parts):
-        return not excess.any()
-    return bool((excess.mean(axis=-1) @ np.diff(table.edges) <= sampling_error).all())
+    difference = np.zeros((1, 1), complex)
+    for superoperator in superoperators:
+        for matrix, coefficient in superoperator.parts:
+            odd, even = (part[..., None, None] for part in _projections(matrix))
+            allowed = max(allowed, tolerance(matrix.dtype))
+            if table is None or coefficient is None:
+                difference = difference + odd
+            else:
+                values = _samples(table, columns[coefficient])
+                difference = difference + values.real * odd + 1j * values.imag * even
+                # Conjugate functions that are written separately are also sampled separately.
+                allowed = max(allowed, call.options.coefficient_tolerance)
+    lengths = np.diff(call.span[[0, -1]] if table is None else table.edges)
+    return bool(((np.abs(difference).mean(axis=-1) * lengths).sum(axis=-1) <= allowed).all())
 
 
-def _hermitian_probes(n: int) -> np.ndarray:
-    halves = np.exp(2j * np.pi * np.random.default_rng(0).random((2, n, n)))
-    return (halves + halves.conj().swapaxes(1, 2)).reshape(2, n * n)
-
-
-def _products(matrix: Matrix, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """The terms of the test number, along the last axis."""
-    values = host_array(matrix.values)
-    if isinstance(matrix, Sparse):
-        return values * x[matrix.pattern.rows] * z[matrix.pattern.cols]
-    return (values * x[:, None] * z).reshape(*matrix.batch_shape, -1)
+def _projections(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """xᵀ(𝓛 − 𝓛')z and xᵀ(𝓛 + 𝓛')z, where 𝓛' is the mirror image. Entries cancel before the sum."""
+    size, values = matrix.shape[0], host_array(matrix.values)
+    swap = np.arange(size).reshape(math.isqrt(size), -1).T.ravel()
+    x, z = np.exp(2j * np.pi * np.random.default_rng(0).random((2, size)))
+    if not isinstance(matrix, Sparse):
+        mirrored = values[..., swap[:, None], swap].conj()
+        return np.asarray((values - mirrored) @ z @ x), np.asarray((values + mirrored) @ z @ x)
+    rows, cols, count = matrix.pattern.rows, matrix.pattern.cols, matrix.pattern.nnz
+    keys = np.append(matrix.pattern.keys(), keys_of(matrix.shape, swap[rows], swap[cols]))
+    union, places = merge(matrix.shape, keys)
+    places = np.arange(2 * count) if places is None else places
+    own, mirrored = np.zeros((2, *matrix.batch_shape, union.nnz), complex)
+    own[..., places[:count]], mirrored[..., places[count:]] = values, values.conj()
+    weights = x[union.rows] * z[union.cols]
+    return np.asarray((own - mirrored) @ weights), np.asarray((own + mirrored) @ weights)
 
 
 def _samples(table: Table, column: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.expansion import expand, operator_list
 from torchquantum_open.core.matrix import Matrix
 from torchquantum_open.core.qobj import Qobj, as_qobj
-from torchquantum_open.core.tracking import host_array, plain
+from torchquantum_open.core.tracking import host_array, is_tracked, plain
 from torchquantum_open.solvers.options import read_options
 from torchquantum_open.solvers.schedule import read_tlist
 
@@ -49,6 +49,11 @@ class Call:
             times[:-1] if len(times) > 1 else times, times[0] + 1e-9 * max(abs(times[0]), 1e-9)
         )
 
+    @property
+    def _times_move(self) -> bool:
+        """Whether samples given on tlist have a derivative to it."""
+        return is_tracked(self.tlist.tensor) and self.span is self.tlist.values
+
     def qobj(self, value: Any, name: str) -> Qobj:
         """A fixed object, at its present value."""
         qobj = as_qobj(value, name)
@@ -61,7 +66,7 @@ class Call:
             name,
             args=options.args,
             params=options.params,
-            tlist=self.span,
+            tlist=self.tlist.tensor if self._times_move else self.span,
             tolerance=options.coefficient_tolerance,
             resolution=options.settings.max_step,
         )
@@ -101,6 +106,8 @@ class Call:
             raise ValueError(
                 f"{name} is an empty batch, of shape {matrix.batch_shape}; give it a member"
             )
+        if device.type == "meta":
+            raise ValueError(f"{name} is on meta, which holds no values; move it to a real device")
         on_host = device.type == "cpu"
         finite = (
             np.isfinite(host_array(matrix.values)) if on_host else plain(matrix.values).isfinite()

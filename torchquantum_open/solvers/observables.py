@@ -10,6 +10,7 @@ from torch import Tensor
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Dense, Matrix, Pattern, Sparse
+from torchquantum_open.core.matrix.checks import broadcast_batches
 from torchquantum_open.core.matrix.storage import take
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.qobj_base import is_qutip_object
@@ -46,7 +47,7 @@ class Observables:
                 continue
             operator = self._operator(e_op, name)
             self._hermitian.append(operator.isherm)
-            matrix = operator.to(equation.dtype)._matrix
+            matrix = equation.cast(operator._matrix)
             if self.quadratic:
                 self._sources.append(_ket_measure(matrix))
             elif from_states or is_tracked(matrix.values):
@@ -68,14 +69,13 @@ class Observables:
             for source in self._sources
         ]
 
-    def finish(self, pieces: list[list[Tensor]], hermitian_state: bool) -> list[Tensor]:
-        """Join what `measure` gave. A Hermitian operator in a physical state has real values."""
-        joined = [torch.cat(values, dim=-1) for values in zip(*pieces, strict=True)]
+    def finish(self, measured: list[Tensor], hermitian_state: bool) -> list[Tensor]:
+        """A Hermitian operator in a ket or a Hermitian state has real values."""
         return [
             values.real.contiguous()
             if hermitian and (self.quadratic or hermitian_state)
             else values
-            for values, hermitian in zip(joined, self._hermitian, strict=True)
+            for values, hermitian in zip(measured, self._hermitian, strict=True)
         ]
 
     def _operator(self, e_op: Any, name: str) -> Qobj:
@@ -123,7 +123,9 @@ class Observables:
         return Sparse(Pattern((1, n * m), np.zeros_like(columns), columns), sparse.values)
 
     def _stack(self, rows: list[Sparse]) -> Sparse:
-        start, batch = self._equation.start, np.broadcast_shapes(*(row.batch_shape for row in rows))
+        if len(rows) == 1:
+            return rows[0]
+        start, batch = self._equation.start, broadcast_batches(*(row.batch_shape for row in rows))
         nothing = torch.zeros((*batch, 0), dtype=self._equation.dtype, device=start.device)
         pattern = Pattern(
             (len(rows), start.shape[0] * start.shape[1]),

@@ -12,7 +12,7 @@ from torchquantum_open.engines.dispatch import ENGINES
 
 
 class Keywords(TypedDict, total=False):
-    args: Mapping[str, Any] | None
+    args: dict[str, Any] | None
     params: Any
     rtol: float
     atol: float
@@ -41,7 +41,7 @@ class Options:
     """`progress_bar` and `store_states` are None where the solver is to decide."""
 
     settings: Settings
-    args: Mapping[str, Any] | None
+    args: dict[str, Any] | None
     params: Any
     saveat: Any
     store_states: bool | None
@@ -60,7 +60,7 @@ def read_options(solver: str, keywords: Mapping[str, Any], intervals: int) -> Op
     )
     given = {name: value for name, value in keywords.items() if value is not None}
     given |= _from_qutip(given.pop("options", {}), given)
-    if not isinstance(given.get("args", {}), Mapping):
+    if not isinstance(given.get("args", {}), dict):
         raise TypeError(
             f"args must be a dict of names and values, got {type(given['args']).__name__}; "
             "for functions f(p, t), pass params="
@@ -126,12 +126,14 @@ def _amount(
 ) -> float:
     if name not in given:
         return default
-    number = as_number(given[name], name)
-    value = math.nan if number.ndim or number.is_complex() else float(number.detach())
+    value = given[name]
+    if not isinstance(value, int | float):
+        number = as_number(value, name)
+        value = math.nan if number.ndim or number.is_complex() else number.item()
     if not value >= 0 or (below is not None and value >= below):
         limit = "" if below is None else f" and below {below}"
         raise ValueError(f"{name} must be one real number, at least 0{limit}; got {given[name]!r}")
-    return value
+    return float(value)
 
 
 def _choice(given: Mapping[str, Any], name: str, choices: tuple[str, ...]) -> str:

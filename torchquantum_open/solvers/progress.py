@@ -13,7 +13,7 @@ class Progress:
 
     def __init__(self, label: str, show: bool | None) -> None:
         self._label, self._show = label, show
-        self._started = time.perf_counter()
+        self._started = 0.0
         self._bar: Any = None
 
     def __enter__(self) -> Self:
@@ -43,8 +43,10 @@ class Progress:
             )
 
     def _is_long(self, fraction: float) -> bool:
-        if fraction == 0:  # still compiling or setting up
-            self._started = time.perf_counter()
+        if fraction == 0:
+            return False
+        # Counted from the first progress, so that compiling does not make a run long.
+        self._started = self._started or time.perf_counter()
         return fraction < 1 and time.perf_counter() - self._started > _PATIENCE_SECONDS
 
 

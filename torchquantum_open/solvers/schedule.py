@@ -17,6 +17,8 @@ class Times(NamedTuple):
     values: np.ndarray
 
     def part(self, which: slice) -> "Times":
+        if which.indices(len(self.values))[:2] == (0, len(self.values)):
+            return self
         return Times(self.tensor[which], self.values[which])
 
     def between(self, first: float, last: float) -> slice:

@@ -10,7 +10,12 @@ from torch import Tensor
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.matrix.pattern import index_on, keys_of, merge
 from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse, sum_at
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import first_order_only, host_array, is_varied
+
+_SPARSE_LIMIT = (
+    "torch's sparse tensors would give zero; read .to_dense().data, and build trainable operators "
+    "as parameters times fixed ones"
+)
 
 
 def as_matrix(data: Any, dtype: torch.dtype, device: torch.device | str | None) -> Matrix:
@@ -34,13 +39,23 @@ def as_sparse_tensor(matrix: Sparse) -> Tensor:
     positions = np.tile(np.stack([pattern.rows, pattern.cols]), prod(batch))
     return torch.sparse_coo_tensor(
         index_on(np.concatenate([members, positions]), matrix.device),
-        matrix.values.flatten(),
+        _once_differentiable(matrix.values).flatten(),
         (*batch, *matrix.shape),
         dtype=matrix.dtype,
         device=matrix.device,
         is_coalesced=True,
         check_invariants=False,
     )
+
+
+def _once_differentiable(values: Tensor) -> Tensor:
+    return first_order_only(values, _SPARSE_LIMIT) if is_varied(values) else values
+
+
+def _refuse_second_derivatives(gradient: Tensor) -> None:
+    # Torch cuts the graph between this tensor and the user's, so a later refusal is never reached.
+    if torch.is_grad_enabled():
+        raise RuntimeError(f"second derivatives are not available: {_SPARSE_LIMIT}")
 
 
 def _from_strided(tensor: Tensor) -> Matrix:
@@ -65,5 +80,8 @@ def _from_sparse(tensor: Tensor) -> Matrix:
     places = np.arange(len(rows)) if places is None else places
     if batch:
         places = places + np.ravel_multi_index(members, batch) * pattern.nnz
-    values = sum_at(coo.values(), places, prod(batch) * pattern.nnz)
+    given = coo.values()
+    if given.requires_grad:
+        given.register_hook(_refuse_second_derivatives)
+    values = sum_at(given, places, prod(batch) * pattern.nnz)
     return Sparse(pattern, values.reshape(*batch, pattern.nnz))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torchquantum_open.engines.contract import BLOCK_BYTES, Block, Monitor, Pullback, Settings
+from torchquantum_open.engines.native.pullback import Recording
 from torchquantum_open.engines.native.run import Run, raise_any_failure
 from torchquantum_open.engines.system import Problem
 
@@ -29,7 +30,5 @@ def record(
     problem: Problem, wanted: Sequence[bool], settings: Settings, monitor: Monitor
 ) -> tuple[Block, Pullback]:
     """Solve for all times, with checkpoints for the adjoint."""
-    from torchquantum_open.engines.native.pullback import Recording
-
     recording = Recording(Run(problem, wanted, settings, monitor), wanted)
     return recording.solve(), recording.pull_back

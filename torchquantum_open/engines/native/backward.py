@@ -1,15 +1,16 @@
 """The backward step loop: the adjoint equation dλ/dt = −G(t)† λ, with its own error control.
 
 The state is never integrated backwards, which dissipation would make unstable: each step is
-expanded again from its checkpoint. Inside that step λ takes steps as short as it needs, so the
+expanded again from its checkpoint. λ takes its own steps, as short as it needs, so the
 gradient is right even where the state hardly moves, as at a drive of exactly zero.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from torchquantum_open.engines.contract import HOPELESS_STEPS
+from torchquantum_open.engines.contract import HOPELESS_STEPS, Settings
 from torchquantum_open.engines.native.forward import (
     LAST_STEP,
     OUTPUTS,
@@ -43,6 +44,8 @@ from torchquantum_open.engines.native.taylor import (
     trial_end,
 )
 
+_TINY = 1e-200
+
 
 class Integrand(NamedTuple):
     """One of the two equations, y's or λ's."""
@@ -50,7 +53,6 @@ class Integrand(NamedTuple):
     generator: Generator
     control: Control
     work: Workspace
-    unit: float  # turns a norm in tolerances into a bound relative to the vector's size
 
 
 class Quadrature(NamedTuple):
@@ -60,15 +62,23 @@ class Quadrature(NamedTuple):
     weights: np.ndarray
     tolerance: float
     points: np.ndarray  # scratch: s for y, for λ and for the table, and the weights
-    sizes: np.ndarray  # scratch: of the terms of y and of λ
+    sizes: np.ndarray  # scratch: of the terms of y, of λ, of the table and of a product
 
 
-def gauss_rules(count: int) -> tuple[np.ndarray, np.ndarray]:
+@cache
+def _gauss_rules(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.zeros((2, count, count * GROUP))
     for rule in range(count):
         x, w = np.polynomial.legendre.leggauss((rule + 1) * GROUP)
         nodes[rule, : len(x)], weights[rule, : len(x)] = (x + 1) / 2, w / 2
     return nodes, weights
+
+
+def make_quadrature(settings: Settings) -> Quadrature:
+    # Relative to |y|·|λ|, which a gradient can be far below.
+    tolerance = max(min(settings.atol, 0.01 * (settings.rtol or 1)), 1e-16)
+    scratch = np.empty((4, GROUP)), np.empty((4, MAX_ORDER + 1))
+    return Quadrature(*_gauss_rules(6), tolerance, *scratch)
 
 
 @subroutine
@@ -88,25 +98,49 @@ def _inject(outputs: Outputs, clock: np.ndarray, time: float, work: Workspace, s
                 store(work.vectors, WIDTH + i, load(work.vectors, WIDTH + i) + given)
 
 
-@subroutine
-def _term_sizes(of: Integrand, order: int, fraction: float, sizes: np.ndarray) -> None:
-    """A quadrature's error on sⁿ falls as 4⁻ⁿ; 3⁻ⁿ leaves a margin."""
-    sizes[0], power = 1.0, 1.0
-    for n in range(1, order + 1):
-        power *= fraction / 3
-        sizes[n] = of.work.norms[n] * of.unit * power
+class _Series(NamedTuple):
+    """An expansion about `time`, whose s is 1 at time + span."""
+
+    time: float
+    span: float
+    order: int
 
 
 @subroutine
-def _product_degree(quadrature: Quadrature, state_order: int, adjoint_order: int) -> int:
-    """The highest power that matters in the product of the two series."""
-    for degree in range(min(state_order + adjoint_order, MAX_ORDER), 0, -1):
-        size = 0.0
-        for n in range(max(0, degree - adjoint_order), min(degree, state_order) + 1):
-            size += quadrature.sizes[0, n] * quadrature.sizes[1, degree - n]
-        if size > quadrature.tolerance:
-            return degree
-    return 0
+def _rule(
+    quadrature: Quadrature,
+    state: Workspace,
+    adjoint: Workspace,
+    y: _Series,
+    lam: _Series,
+    length: float,
+    piece_length: float,
+    degree: int,
+) -> int:
+    """The smallest rule that integrates the product of y, λ and a coefficient over `length`.
+
+    A rule's error on sⁿ falls as 4⁻ⁿ; 3⁻ⁿ leaves a margin. A polynomial of degree d on the piece
+    changes about as fast as an oscillation through 2d radians.
+    """
+    sizes, reach = quadrature.sizes, length / 3
+    of_y, of_lam, of_table = 1 / (state.peaks[0] + _TINY), 1 / (adjoint.peaks[0] + _TINY), 1.0
+    for n in range(MAX_ORDER + 1):
+        sizes[0, n] = state.peaks[n] * of_y if n <= y.order else 0.0
+        sizes[1, n] = adjoint.peaks[n] * of_lam if n <= lam.order else 0.0
+        sizes[2, n] = of_table if n <= degree else 0.0
+        of_y, of_lam = of_y * reach / y.span, -of_lam * reach / lam.span
+        of_table *= 2 * degree * reach / piece_length / (n + 1)
+    highest = 0
+    for n in range(min(y.order + lam.order + degree, MAX_ORDER) + 1):
+        both, all_three = 0.0, 0.0
+        for i in range(n + 1):
+            both += sizes[0, i] * sizes[1, n - i]
+        sizes[3, n] = both
+        for i in range(min(n, degree) + 1):
+            all_three += sizes[2, i] * sizes[3, n - i]
+        if all_three > quadrature.tolerance:
+            highest = n
+    return highest // (2 * GROUP) if highest < MAX_ORDER else len(quadrature.nodes) - 1
 
 
 @kernel
@@ -122,66 +156,66 @@ def retreat(
     clock: np.ndarray,
 ) -> None:
     """Carry λ, in `vector`, from the clock's time back over a tape that holds every step."""
-    size, row_0, points = adjoint.generator.size, np.int64(WIDTH), quadrature.points
+    size, state_size = adjoint.generator.size, state.generator.size
+    row_0, points = np.int64(WIDTH), quadrature.points
     copy(vector, np.int64(0), adjoint.work.vectors, row_0, size)
-    for step in range(tape.fill[0] - 1, -1, -1):
-        start, state_size = tape.times[step], state.generator.size
-        piece, state_span = find_piece(pieces, start), clock[TIME] - start
-        piece_length = pieces.edges[piece + 1] - pieces.edges[piece]
-        copy(tape.states, step * state_size, state.work.vectors, row_0, state_size)
-        state_order, _ = expand(
-            state.generator, pieces, piece, start, state_span, state.control, state.work
-        )
-        while clock[TIME] > start:
-            time = clock[TIME]
-            _inject(outputs, clock, time, adjoint.work, size)
-            end = max(start, outputs.times[int(clock[OUTPUTS]) - 1]) if clock[OUTPUTS] else start
-            end = trial_end(adjoint.generator, pieces, piece, time, end, adjoint.work)
-            span = end - time
-            order, fraction = expand(
-                adjoint.generator, pieces, piece, time, span, adjoint.control, adjoint.work
+    step, piece, end = tape.fill[0], 0, clock[TIME]
+    y = lam = _Series(end, 1.0, 0)
+    # Each pass integrates over a stretch on which both series hold, renewing whichever ran out.
+    while clock[TIME] > tape.times[0]:
+        time = clock[TIME]
+        if time <= y.time:
+            step -= 1
+            start = tape.times[step]
+            piece = find_piece(pieces, start)
+            copy(tape.states, step * state_size, state.work.vectors, row_0, state_size)
+            order, _ = expand(
+                state.generator, pieces, piece, start, time - start, state.control, state.work
             )
-            if adjoint.control.cancelled[0]:
-                return
+            y = _Series(start, time - start, order)
+        if time <= end:
+            _inject(outputs, clock, time, adjoint.work, size)
+            end = max(tape.times[0], pieces.edges[piece])
+            if clock[OUTPUTS]:
+                end = max(end, outputs.times[int(clock[OUTPUTS]) - 1])
+            end = trial_end(adjoint.generator, pieces, piece, time, end, adjoint.work)
+            order, fraction = expand(
+                adjoint.generator, pieces, piece, time, end - time, adjoint.control, adjoint.work
+            )
+            lam = _Series(time, end - time, order)
             if fraction < 1:
-                end = max(end, time + fraction * span)
-            length = time - end
-            if length == 0 or (fraction < 1 and length * HOPELESS_STEPS < state_span):
-                clock[STATUS], clock[LAST_STEP] = STIFF, length
+                end = max(end, time + fraction * lam.span)
+            if end == time or (fraction < 1 and (time - end) * HOPELESS_STEPS < y.span):
+                clock[STATUS], clock[LAST_STEP] = STIFF, time - end
                 return
+        if adjoint.control.cancelled[0]:
+            return
 
-            _term_sizes(state, state_order, length / state_span, quadrature.sizes[0])
-            _term_sizes(adjoint, order, -length / span, quadrature.sizes[1])
-            degree = _product_degree(quadrature, state_order, order) + sums.table.shape[2] - 1
-            rule = min(degree // (2 * GROUP), len(quadrature.nodes) - 1)
-            for group in range(rule + 1):
-                for node in range(GROUP):
-                    back = length * quadrature.nodes[rule, group * GROUP + node]
-                    points[0, node] = (time - start - back) / state_span
-                    points[1, node] = -back / span
-                    points[2, node] = (time - pieces.edges[piece] - back) / piece_length
-                    points[3, node] = length * quadrature.weights[rule, group * GROUP + node]
-                sample(
-                    state.generator,
-                    state.work,
-                    state_order,
-                    points[0],
-                    sums.nodes,
-                    np.int64(STATES),
-                )
-                sample(
-                    adjoint.generator,
-                    adjoint.work,
-                    order,
-                    points[1],
-                    sums.nodes,
-                    np.int64(ADJOINTS),
-                )
-                add_nodes(sums, piece, points[2], points[3], state.work.matrices)
+        clock[TIME] = max(y.time, end)
+        length, piece_length = time - clock[TIME], pieces.edges[piece + 1] - pieces.edges[piece]
+        degree = sums.table.shape[2] - 1
+        rule = _rule(quadrature, state.work, adjoint.work, y, lam, length, piece_length, degree)
+        for group in range(rule + 1):
+            for node in range(GROUP):
+                back = length * quadrature.nodes[rule, group * GROUP + node]
+                points[0, node] = (time - y.time - back) / y.span
+                points[1, node] = (time - lam.time - back) / lam.span
+                points[2, node] = (time - pieces.edges[piece] - back) / piece_length
+                points[3, node] = length * quadrature.weights[rule, group * GROUP + node]
+            sample(state.generator, state.work, y.order, points[0], sums.nodes, np.int64(STATES))
+            sample(
+                adjoint.generator,
+                adjoint.work,
+                lam.order,
+                points[1],
+                sums.nodes,
+                np.int64(ADJOINTS),
+            )
+            add_nodes(sums, piece, points[2], points[3], state.work.matrices)
 
-            if not move(adjoint.work, order, -length / span, size, adjoint.control):
-                clock[STATUS] = OVERFLOW
-                return
-            clock[TIME] = end
+        s = (end - lam.time) / lam.span
+        if clock[TIME] == end and not move(adjoint.work, lam.order, s, size, adjoint.control):
+            clock[STATUS] = OVERFLOW
+            return
     _inject(outputs, clock, clock[TIME], adjoint.work, size)
     copy(adjoint.work.vectors, row_0, vector, np.int64(0), size)

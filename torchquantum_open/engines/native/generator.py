@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchquantum_open.engines.native.jit import allocating_kernel, subroutine
-from torchquantum_open.engines.native.lanes import WIDTH
+from torchquantum_open.engines.native.jit import allocating_kernel, inlined
+from torchquantum_open.engines.native.lanes import WIDTH, gather, store
 from torchquantum_open.engines.native.layout import Layout
 from torchquantum_open.engines.native.pairs import Pair, Pairs
 from torchquantum_open.engines.native.stencil import (
@@ -98,21 +98,19 @@ def build_generator(
         for stack, size in zip(stacks, (pairs.n, pairs.m), strict=True)
     )
     dense = DensePairs(sides, lefts, rights, dense_mixing)
-    order = subspace.mirror[::WIDTH].argsort().astype(np.uint32)
+    order = subspace.mirror[::WIDTH].argsort()
     return Generator(subspace.plane, layout.size, stencil, dense, norms, subspace.mirror, order)
 
 
-@subroutine
+@inlined
 def reflect(generator: Generator, vectors: np.ndarray, u: int, v: int) -> None:
     """Write the second plane of a Hermitian state.
 
     Chunks go in the order of their transposes, so that neighbours read the same cache lines.
     """
     for k in range(len(generator.mirror_order)):
-        first = np.uint64(generator.mirror_order[k] * WIDTH)
-        for lane in range(WIDTH):
-            at = first + np.uint64(lane)
-            vectors[np.uint64(v) + at] = vectors[np.uint64(u) + generator.mirror[at]]
+        first = generator.mirror_order[np.uint64(k)] * WIDTH
+        store(vectors, v + first, gather(vectors, u, generator.mirror, first))
 
 
 @allocating_kernel
@@ -159,7 +157,7 @@ def _add_dense(
                 vectors[out + i * m + j + (0 if hermitian else plane)] += entry.imag
 
 
-@subroutine
+@inlined
 def apply(
     generator: Generator,
     channel: int,

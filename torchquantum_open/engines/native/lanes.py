@@ -17,7 +17,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 # Wider vectors spread a run's overhead further, but waste more lanes on irregular patterns.
 WIDTH = 16
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_DOUBLE = ir.DoubleType()
+_VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 _INDEX = ir.IntType(32)
 
 
@@ -38,7 +39,7 @@ class _LanesModel(models.PrimitiveModel):
 def aligned_zeros(size: int) -> np.ndarray:
     """Zeros that start on a cache line: a load that straddles two lines costs double."""
     spacious = np.zeros(size + WIDTH)
-    skip = -spacious.__array_interface__["data"][0] // 8 % WIDTH
+    skip = -spacious.ctypes.data // 8 % WIDTH
     return spacious[skip : skip + size]
 
 
@@ -73,6 +74,26 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
     return _LANES(array, types.intp), emit
+
+
+@intrinsic
+def gather(typing: Any, array: Any, base: Any, indices: Any, offset: Any) -> Any:
+    """array[base + indices[offset : offset + WIDTH]], for int32 indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        origin = builder.bitcast(
+            _address(context, builder, signature, arguments), _DOUBLE.as_pointer()
+        )
+        table = context.make_array(signature.args[2])(context, builder, arguments[2]).data
+        table, vector = builder.gep(table, [arguments[3]]), _VECTOR(ir.Undefined)
+        for lane in map(_INDEX, range(WIDTH)):
+            index = builder.load(builder.gep(table, [lane]))
+            vector = builder.insert_element(
+                vector, builder.load(builder.gep(origin, [index])), lane
+            )
+        return vector
+
+    return _LANES(array, types.intp, indices, types.intp), emit
 
 
 @intrinsic

@@ -81,7 +81,7 @@ class Subspace:
         self.plane = max(1, -(-count // WIDTH)) * WIDTH
         self.positions = np.full(len(reached), -1, np.int32)
         self.positions[self.members] = np.arange(count)
-        self.mirror = np.arange(self.plane if block else 0, dtype=np.uint32)
+        self.mirror = np.arange(self.plane if block else 0, dtype=np.int32)
         if block:
             self.mirror[:count] = self.positions[_transposed(self.members, block)]
 
@@ -89,7 +89,9 @@ class Subspace:
         """Whether all rows of `entries`, given on the members, can be held in a single plane."""
         if not len(self.mirror):
             return False
-        skew = entries - entries[..., self.mirror[: len(self.members)]].conj()
+        skew = entries - entries.take(self.mirror[: len(self.members)], axis=-1).conj()
+        if not np.count_nonzero(skew):
+            return True
         # Entry by entry, so that a small coherence beside large populations is not rounded away.
         return bool((np.abs(skew) <= _ROUNDING * np.abs(entries)).all())
 

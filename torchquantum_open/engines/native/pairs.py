@@ -7,7 +7,10 @@ import numpy as np
 
 from torchquantum_open.core.matrix import Matrix, Sparse
 from torchquantum_open.core.tracking import host_array
+from torchquantum_open.engines.native.jit import kernel
 from torchquantum_open.engines.system import Term
+
+_NONE = np.zeros(0, np.int64)
 
 
 class Rows(NamedTuple):
@@ -33,14 +36,15 @@ class Factor:
             self.rows = self.columns = np.arange(size)
             self.values = np.ones(size)
             return
-        values = host_array(matrix.values).reshape(*matrix.batch_shape, -1)
-        batch_axes = tuple(range(values.ndim - 1))
-        kept = np.arange(values.shape[-1]) if wanted else values.any(batch_axes).nonzero()[0]
-        self.values = values[..., kept]
+        self.values = host_array(matrix.values).reshape(*matrix.batch_shape, -1)
+        kept: np.ndarray | slice = slice(None)
+        if not wanted and np.count_nonzero(self.values) < self.values.size:
+            kept = np.flatnonzero(self.values.any(axis=tuple(range(self.values.ndim - 1))))
+            self.values = self.values[..., kept]
         if isinstance(matrix, Sparse):
             self.rows, self.columns = matrix.pattern.rows[kept], matrix.pattern.cols[kept]
         else:
-            self.rows, self.columns = np.divmod(kept, size)
+            self.rows, self.columns = np.divmod(np.arange(size * size)[kept], size)
 
     def dense(self, member: tuple[int, ...]) -> np.ndarray:
         matrix = np.zeros((self.size, self.size), np.complex128)
@@ -95,21 +99,58 @@ class Pairs:
         self.sparse = [pair for pair in self.all if not pair.is_crowded()]
         self.factors = [side for pair in self.sparse for side in (pair.left, pair.right)]
         self.batched = any(p.left.values.ndim > 1 or p.right.values.ndim > 1 for p in self.all)
-        self.rows, self.adjoint_rows = self._compress(False), self._compress(True)
+        self.rows, self.adjoint_rows = self._compress()
 
     def values(self, member: tuple[int, ...]) -> np.ndarray:
         """The values of all sparse factors, one after the other."""
         parts = [of_member(f.values, member, 1) if self.batched else f.values for f in self.factors]
         return np.concatenate([np.zeros(0, np.complex128), *parts])
 
-    def _compress(self, adjoint: bool) -> Rows:
-        rows, columns, first_row = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], 0
-        for index, factor in enumerate(self.factors):
-            transposed = bool(index % 2) != adjoint
-            rows.append((factor.columns if transposed else factor.rows) + first_row)
-            columns.append(factor.rows if transposed else factor.columns)
-            first_row += factor.size
-        all_rows = np.concatenate(rows)
-        entries = all_rows.argsort(kind="stable")
-        starts = np.bincount(all_rows + 1, minlength=first_row + 1).cumsum()
-        return Rows(self.n, self.m, starts, np.concatenate(columns)[entries], entries)
+    def _compress(self) -> tuple[Rows, Rows]:
+        """The rows of the pairs, and of their adjoints."""
+        # The rows of Bᵀ are the columns of B.
+        sides = [
+            (f.columns, f.rows) if k % 2 else (f.rows, f.columns)
+            for k, f in enumerate(self.factors)
+        ]
+        rows, columns = (np.concatenate([_NONE, *(side[k] for side in sides)]) for k in (0, 1))
+        counts = np.array([len(factor.rows) for factor in self.factors], np.int64)
+        return (
+            Rows(self.n, self.m, *_sort_by_row(rows, columns, counts, self.n, self.m)),
+            Rows(self.n, self.m, *_sort_by_row(columns, rows, counts, self.n, self.m)),
+        )
+
+
+def _sort_by_row(
+    rows: np.ndarray, columns: np.ndarray, counts: np.ndarray, n: int, m: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts = np.zeros(len(counts) // 2 * (n + m) + 2, np.int64)
+    sorted_columns, entries = np.empty((2, len(rows)), np.int64)
+    _counting_sort(rows, columns, counts, n, m, starts, sorted_columns, entries)
+    return starts[:-1], sorted_columns, entries
+
+
+@kernel
+def _counting_sort(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    counts: np.ndarray,
+    n: int,
+    m: int,
+    starts: np.ndarray,
+    sorted_columns: np.ndarray,
+    entries: np.ndarray,
+) -> None:
+    """Sort each factor's entries. `starts` is filled one place late, and ends up in place."""
+    first_entry = first_row = 0
+    for factor in range(len(counts)):
+        last_entry, size = first_entry + counts[factor], m if factor % 2 else n
+        for entry in range(first_entry, last_entry):
+            starts[first_row + rows[entry] + 2] += 1
+        for row in range(first_row, first_row + size):
+            starts[row + 2] += starts[row + 1]
+        for entry in range(first_entry, last_entry):
+            place = starts[first_row + rows[entry] + 1]
+            starts[first_row + rows[entry] + 1] += 1
+            sorted_columns[place], entries[place] = columns[entry], entry
+        first_entry, first_row = last_entry, first_row + size

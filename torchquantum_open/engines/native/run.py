@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 import torch
@@ -24,6 +25,9 @@ from torchquantum_open.engines.native.taylor import (
 from torchquantum_open.engines.native.threads import run_members
 from torchquantum_open.engines.system import Problem
 
+# Errors are weighed at the start of a step, and an entry can shrink by this factor before its end.
+_DECAY_IN_A_STEP = 1e3
+
 
 class Run:
     """Every batch member's state and clock, and what they share. The arithmetic is float64."""
@@ -33,20 +37,19 @@ class Run:
     ) -> None:
         self.problem, self.settings, self.monitor = problem, settings, monitor
         self.batch_shape = problem.batch_shape
-        self.members = list(np.ndindex(self.batch_shape))
+        self.members = list(product(*map(range, self.batch_shape)))
         system, (n, m) = problem.system, problem.state.shape[-2:]
         self.pairs = Pairs(system.terms, n, m, wanted[1:])
 
         start = host_array(problem.state).reshape(*problem.state.shape[:-2], n * m)
-        occupied = start.any(axis=tuple(range(start.ndim - 1))) | wanted[0]
+        occupied = np.asarray(start.any(axis=tuple(range(start.ndim - 1))) | wanted[0])
         self.subspace = Subspace(self.pairs, occupied, system.hermitian_block)
         start = start.take(self.subspace.members, axis=-1)
         self.layout = Layout(self.subspace, self.subspace.is_hermitian(start))
         self.states = np.empty((len(self.members), self.layout.size))
         self.states.reshape(*self.batch_shape, self.layout.size)[...] = self.layout.encode(start)
         self.cancelled = np.zeros(1, np.bool_)
-        scales = np.broadcast_to(np.abs(start).max(axis=-1, initial=0), self.batch_shape)
-        self.controls = [self.control(scale) for scale in scales.ravel().tolist()]
+        self.controls = [self.control(scale) for scale in np.abs(self.states).max(axis=1).tolist()]
         self.clocks = np.zeros((len(self.members), forward.CLOCK_SIZE))
         self.clocks[:, forward.TIME] = problem.times[0]
 
@@ -64,9 +67,8 @@ class Run:
         scale, settings = scale or 1.0, self.settings
         ceiling = min(1e150 * scale, 1e-3 * torch.finfo(self.problem.state.dtype).max)
         atol = max(settings.atol, 1e-30) * scale
-        return Control(
-            settings.rtol, atol, settings.max_step, 1e-150 * scale, ceiling, self.cancelled
-        )
+        rtol = settings.rtol / _DECAY_IN_A_STEP
+        return Control(rtol, atol, settings.max_step, 1e-100 * scale, ceiling, self.cancelled)
 
     def generator(self, index: int) -> Generator:
         key = index if self.pairs.batched else 0
@@ -91,23 +93,21 @@ class Run:
         if self.pairs.batched or self.subspace.plane > 1e5:
             return math.inf
         generator, duration = self.generator(0), self.edges[-1] - self.edges[0]
-        peaks = (
-            np.abs(self.polynomials).sum(axis=-1).max(axis=tuple(range(self.polynomials.ndim - 2)))
-        )
-        rate = generator.norms[0] + generator.norms[1:] @ peaks
+        rate, *norms = generator.norms.tolist()
+        for channel, norm in enumerate(norms):
+            rate += norm * np.abs(self.polynomials[..., channel, :]).sum(axis=-1).max()
         steps = (
             len(self.edges)
             + len(self.problem.times) / 8
             + duration * (rate / 3 + 1 / self.settings.max_step)
         )
         n, m = self.pairs.n, self.pairs.m
-        product = len(generator.stencil.runs) + len(self.pairs.dense) * n * m * (n + m) / WIDTH
-        return len(self.members) * MAX_ORDER * steps * (product + self.layout.size + 50)
+        one_product = len(generator.stencil.runs) + len(self.pairs.dense) * n * m * (n + m) / WIDTH
+        return len(self.members) * MAX_ORDER * steps * (one_product + self.layout.size + 50)
 
     def report_progress(self) -> None:
-        fraction = (self.clocks[:, forward.TIME].mean() - self.edges[0]) / (
-            self.edges[-1] - self.edges[0]
-        )
+        reached = self.clocks[:, forward.TIME].tolist()
+        fraction = (sum(reached) / len(reached) - self.edges[0]) / (self.edges[-1] - self.edges[0])
         self.monitor.report(fraction)
 
     def solve(self, first: int, last: int, tapes: Sequence[Tape] = ()) -> Block:

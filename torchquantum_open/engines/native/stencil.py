@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchquantum_open.engines.native.jit import kernel, subroutine
+from torchquantum_open.engines.native.jit import inlined, kernel, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH, aligned_zeros, load, splat, store
 from torchquantum_open.engines.native.layout import Subspace
 from torchquantum_open.engines.native.pairs import Rows
@@ -147,6 +147,21 @@ def _fill(
     return True
 
 
+@kernel
+def _longest_row(rows: Rows) -> int:
+    """A bound on the entries in any row of the sum of the pairs."""
+    n, m, starts = rows.n, rows.m, rows.starts
+    total = 0
+    for first in range(0, len(starts) - 1, n + m):
+        left = right = 0
+        for row in range(first, first + n):
+            left = max(left, starts[row + 1] - starts[row])
+        for row in range(first + n, first + n + m):
+            right = max(right, starts[row + 1] - starts[row])
+        total += left * right
+    return total
+
+
 def assemble(
     rows: Rows, values: np.ndarray, mixing: np.ndarray, subspace: Subspace
 ) -> tuple[Stencil, np.ndarray]:
@@ -155,9 +170,7 @@ def assemble(
     It goes straight from the factors to the runs, so a Liouvillian's entries are never all held.
     """
     channels, chunks, sources = len(mixing), subspace.plane // WIDTH, subspace.plane + WIDTH
-    lengths = np.diff(rows.starts).reshape(-1, rows.n + rows.m)
-    longest_row = lengths[:, : rows.n].max(axis=1) @ lengths[:, rows.n :].max(axis=1)
-    drafted = np.empty(2 * WIDTH * min(sources, WIDTH * longest_row))
+    drafted = np.empty(2 * WIDTH * min(sources, WIDTH * _longest_row(rows)))
     draft = _Draft(
         np.full(sources, -1, np.int32),
         np.empty(sources, np.int32),
@@ -197,7 +210,7 @@ def _with_more_room(stencil: Stencil, runs_used: int, weights_used: int, needed:
     return stencil._replace(runs=runs, weights=weights)
 
 
-@subroutine
+@inlined
 def apply_hermitian(
     stencil: Stencil, channel: int, vectors: np.ndarray, u: int, v: int, out: int, scale: float
 ) -> None:
@@ -218,7 +231,7 @@ def apply_hermitian(
         store(vectors, at, splat(scale) * (from_u + from_v))
 
 
-@subroutine
+@inlined
 def apply_complex(
     stencil: Stencil, channel: int, vectors: np.ndarray, u: int, v: int, out: int, scale: float
 ) -> None:

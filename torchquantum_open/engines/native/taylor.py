@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.generator import Generator, apply, reflect
-from torchquantum_open.engines.native.jit import subroutine
+from torchquantum_open.engines.native.jit import inlined, subroutine
 from torchquantum_open.engines.native.lanes import (
     WIDTH,
     aligned_zeros,
@@ -65,6 +65,7 @@ class Workspace(NamedTuple):
     degrees: np.ndarray  # of each rₖ on this piece; −1 if it vanishes
     product_norms: np.ndarray
     norms: np.ndarray  # of the terms, in tolerances; past the last term, bounds on the defect
+    peaks: np.ndarray  # of the terms
 
 
 def make_workspace(generator: Generator, pieces: Pieces) -> Workspace:
@@ -80,6 +81,7 @@ def make_workspace(generator: Generator, pieces: Pieces) -> Workspace:
         np.empty(channels, np.int64),
         np.empty((channels, MAX_ORDER)),
         np.empty(MAX_ORDER + width),
+        np.empty(MAX_ORDER + 1),
     )
 
 
@@ -121,18 +123,19 @@ def trial_end(
         end = time + span
 
 
-@subroutine
-def _weighted_norm(work: Workspace, at: int, size: int) -> float:
+@inlined
+def _measure(work: Workspace, at: int, size: int) -> tuple[float, float]:
+    """The largest entry of a vector: in tolerances, and as it is."""
     inverse_tolerance = WIDTH + _INVERSE_TOLERANCE * work.stride
-    peak = splat(0.0)
+    weighted, peak = splat(0.0), splat(0.0)
     for i in range(0, size, WIDTH):
-        peak = raise_peak(
-            peak, load(work.vectors, at + i) * load(work.vectors, inverse_tolerance + i)
-        )
-    return largest(peak)
+        entries = load(work.vectors, at + i)
+        weighted = raise_peak(weighted, entries * load(work.vectors, inverse_tolerance + i))
+        peak = raise_peak(peak, entries)
+    return largest(weighted), largest(peak)
 
 
-@subroutine
+@inlined
 def _add_products(work: Workspace, k: int, n: int, out: int, size: int) -> None:
     """out += Σⱼ rₖⱼ · h Gₖ yₙ₋ⱼ / (n + 1). The products lie in a ring."""
     width, vectors = work.local.shape[1], work.vectors
@@ -147,7 +150,7 @@ def _add_products(work: Workspace, k: int, n: int, out: int, size: int) -> None:
         store(vectors, out + i, load(vectors, out + i) + splat(1 / (n + 1)) * summed)
 
 
-@subroutine
+@inlined
 def _bound_defect(work: Workspace, order: int) -> float:
     """Bound what products already formed would add to later orders; return the whole error.
 
@@ -186,6 +189,7 @@ def expand(
     for i in range(np.uint64(size)):
         magnitude = abs(vectors[np.uint64(WIDTH) + i])
         vectors[inverse_tolerance + i] = 1 / (control.atol + control.rtol * magnitude)
+    work.peaks[0] = _measure(work, np.int64(WIDTH), size)[1]
     length = abs(span)
     share = length / (pieces.edges[-1] - pieces.edges[0])
 
@@ -203,9 +207,9 @@ def expand(
             scale = length if channel else length / (n + 1)
             apply(generator, channel, vectors, work.matrices, u, v, at, scale)
             if channel:
-                work.product_norms[k, n] = _weighted_norm(work, at, size)
+                work.product_norms[k, n] = _measure(work, at, size)[0]
                 _add_products(work, k, n, out, size)
-        work.norms[n + 1] = _weighted_norm(work, out, size)
+        work.norms[n + 1], work.peaks[n + 1] = _measure(work, out, size)
         if _bound_defect(work, n + 1) <= max(share, _MIN_SHARE) or control.cancelled[0]:
             return n + 1, 1.0
 
