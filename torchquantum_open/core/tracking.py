@@ -72,7 +72,7 @@ def plain(tensor: Tensor) -> Tensor:
 def host_array(tensor: Tensor) -> np.ndarray:
     """The value of `tensor` in NumPy. It may share the tensor's memory, so never write to it."""
     if _functorch.peek_interpreter_stack() is None:
-        return tensor.numpy(force=True)
+        return tensor.detach().numpy(force=True)
     tensor = plain(tensor)
     with torch._C._DisableFuncTorch():
         return tensor.numpy(force=True)
