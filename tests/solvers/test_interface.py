@@ -208,6 +208,15 @@ def test_progress_bar(backend, capsys, monkeypatch):
     assert not shown()
 
 
+@pytest.mark.parametrize(("show", "appears"), [(None, True), (False, False)])
+def test_progress_bar_appears_on_long_runs(backend, capsys, monkeypatch, show, appears):
+    monkeypatch.setattr("torchquantum_open.solvers.progress._PATIENCE_SECONDS", -1)
+    # These states fill several blocks, so there is progress to report on any machine.
+    a = tq.destroy(150)
+    backend.mesolve(0 * a, tq.basis(150, 1), np.linspace(0, 0.01, 60), a, progress_bar=show)
+    assert ("100%" in capsys.readouterr().err) == appears
+
+
 def test_solve_under_another_default_device(backend):
     w = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     tlist = torch.tensor([0.0, 1.0], dtype=torch.float64, requires_grad=True)
