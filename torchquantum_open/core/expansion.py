@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.forms import is_model, is_pair, is_qobj, parse
 from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.core.sample_orders import warn_of_samples
 from torchquantum_open.core.separation import separate
 from torchquantum_open.core.terms import Args, Deferred, check_compatible, value_at, weighted
 from torchquantum_open.core.tracking import host_array
@@ -35,6 +36,8 @@ def expand(
     result: list[tuple[Qobj, Coefficient | None]] = []
     for term in parse(spec, name, args, params):
         operator, coefficient = term.bind(args, params, tlist)
+        if coefficient is not None:
+            warn_of_samples(coefficient, len(tlist))
         if isinstance(operator, Deferred) and operator.varies:
             result += separate(operator, coefficient, name, start, stop, tolerance, resolution)
         elif coefficient is None or (constant := coefficient.constant()) is None:

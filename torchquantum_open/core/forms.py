@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import nn
 
-from torchquantum_open.core.coefficients import Coefficient, as_coefficient
+from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.operator_functions import OperatorFunction
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.core.qobj_base import is_qutip_object
+from torchquantum_open.core.sample_orders import read_coefficient
 from torchquantum_open.core.terms import Args, Term, TermSum, scaled
 
 
@@ -75,7 +76,7 @@ def _item_terms(spec: Any, name: str, args: Args, params: Any) -> list[Term]:
 
 
 def _pair_terms(pair: Any, name: str) -> list[Term]:
-    factor = as_coefficient(pair[1], f"the coefficient of {name}")
+    factor = read_coefficient(pair[1], f"the coefficient of {name}")
     return scaled(_item_terms(pair[0], name, None, None), factor)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchquantum_open.core.arguments import CPU
+from torchquantum_open.core.coefficients.calling import without_autocast
 from torchquantum_open.core.coefficients.function import Function
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.qobj import Qobj, as_qobj
@@ -48,6 +49,7 @@ class OperatorFunction(Deferred):
         return type(self)(self.function.bind(args, params))
 
 
+@without_autocast()
 def checked_value(operator: Deferred, t: Tensor, name: str) -> Qobj:
     """The value at `t`, once sure that the function drops no gradient."""
     time = t if is_varied(t) else host_array(t).item()

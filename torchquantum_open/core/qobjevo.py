@@ -14,7 +14,7 @@ from torchquantum_open.core.coefficients import Coefficient, as_coefficient
 from torchquantum_open.core.forms import is_model, is_qobj, parse
 from torchquantum_open.core.operator_functions import checked_value
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.sample_orders import with_order
+from torchquantum_open.core.sample_orders import read_coefficient, with_times
 from torchquantum_open.core.terms import (
     Args,
     Deferred,
@@ -53,7 +53,8 @@ class QobjEvo(TermSum):
         coefficient: multiplies all of `Q_object`. A dict here means `args`, as in QuTiP.
         args: values for the names that functions and strings use.
         params: the `p` of functions written `f(p, t)`.
-        tlist: the times of coefficients that are arrays of samples.
+        tlist: the times of coefficients that are samples: arrays, and tensors whose last axis has
+            this length.
         order: joins those samples by steps (0), straight lines (1) or a cubic spline (3).
     """
 
@@ -75,9 +76,9 @@ class QobjEvo(TermSum):
         _refuse_models(Q_object)
         terms = parse(Q_object, "Q_object", args, params)
         if coefficient is not None:
-            terms = scaled(terms, as_coefficient(coefficient, "coefficient"))
+            terms = scaled(terms, read_coefficient(coefficient, "coefficient"))
         _check(terms, "Q_object")
-        super().__init__(term.bind(args, params, tlist) for term in with_order(terms, tlist, order))
+        super().__init__(term.bind(args, params) for term in with_times(terms, tlist, order))
 
     @staticmethod
     def _of(terms: Iterable[Term], name: str = "a QobjEvo") -> "QobjEvo":

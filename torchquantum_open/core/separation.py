@@ -19,6 +19,7 @@ from torchquantum_open.core.coefficients import (
     legendre,
     tabulate,
 )
+from torchquantum_open.core.coefficients.calling import without_autocast
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.matrix import Dense, Pattern, Sparse
 from torchquantum_open.core.matrix.storage import sum_at
@@ -33,6 +34,7 @@ FEW_ENTRIES = 16
 _MARGIN = 10.0
 
 
+@without_autocast()
 def separate(
     operator: Deferred,
     factor: Coefficient | None,

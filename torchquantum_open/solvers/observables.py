@@ -1,6 +1,7 @@
 """`e_ops`: what is measured at each output time, inside the engine where that is possible."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.coefficients.watch import Guard
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Dense, Matrix, Pattern, Sparse
 from torchquantum_open.core.matrix.checks import broadcast_batches
@@ -15,7 +17,7 @@ from torchquantum_open.core.matrix.storage import take
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.qobjevo import QobjEvo
-from torchquantum_open.core.tracking import is_tracked
+from torchquantum_open.core.tracking import is_tracked, is_varied
 from torchquantum_open.measures.expectation import expect
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.intake import Call, require_dims
@@ -104,13 +106,16 @@ class Observables:
 
         def measure(states: Tensor, times: Times) -> Tensor:
             instants = times.tensor if is_tracked(times.tensor) else times.values.tolist()
-            values = [
-                e_op(t, state)
-                for t, state in zip(instants, as_states(equation, states), strict=True)
-            ]
-            numbers = [
-                as_number(value, f"the value of {name}", device=states.device) for value in values
-            ]
+            guard = Guard(name, needed=is_varied(states) or is_varied(times.tensor))
+            numbers: list[Tensor] = []
+            for t, state in zip(instants, as_states(equation, states), strict=True):
+                # The calls at the ends show whether the function has trainable tensors of its own.
+                with (
+                    guard if guard.needed or len(numbers) in (0, len(states) - 1) else nullcontext()
+                ):
+                    value = e_op(t, state)
+                numbers.append(as_number(value, f"the value of {name}", device=states.device))
+                guard.needed = guard.needed or is_varied(numbers[-1])
             return torch.stack(numbers, dim=-1)
 
         return measure

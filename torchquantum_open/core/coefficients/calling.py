@@ -57,7 +57,7 @@ class Caller:
     def _repeated(self, times: Tensor) -> Tensor:
         """The reference values, once seen to be the same in a second call."""
         first, second = (self._reference(times) for _ in range(2))
-        if not np.array_equal(host_array(first), host_array(second), equal_nan=True):
+        if not np.array_equal(host_array(widen(first)), host_array(widen(second)), equal_nan=True):
             raise ValueError(
                 f"{self._name} gave different values when called twice at the same time; draw "
                 "random numbers beforehand and pass them as a PiecewiseConstant or CubicSpline, "
@@ -89,6 +89,13 @@ def _quiet() -> Iterator[None]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "__array", DeprecationWarning)
         warnings.filterwarnings("ignore", "Converting a tensor|There is a performance drop")
+        yield
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """Let a function keep its own precision: half of it is too coarse to fit."""
+    with torch._C._DisableAutocast():
         yield
 
 

@@ -20,6 +20,7 @@ from torchquantum_open.core.coefficients.calling import (
     function_caller,
     gather,
 )
+from torchquantum_open.core.coefficients.children import Children
 from torchquantum_open.core.coefficients.pieces import Window
 from torchquantum_open.core.coefficients.probe import Probe, sample_checked
 from torchquantum_open.core.tracking import host_array
@@ -29,6 +30,10 @@ _Parameter = inspect.Parameter
 
 class Sampled(Coefficient):
     """A coefficient that is known only through its values."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._modules = Children()
 
     def sample(self, times: Tensor) -> Tensor:
         return sample_checked(self._evaluator(), times, self._name)

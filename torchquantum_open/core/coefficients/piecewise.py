@@ -60,24 +60,30 @@ class CubicSpline(_Knotted):
     """
 
     times: Tensor
+    # Whether the slope jumps at the inner knots too.
+    _KINKED = False
 
     def __init__(self, times: Any, values: Any) -> None:
         super().__init__(times, values)
 
     def sample(self, times: Tensor) -> Tensor:
         knots, values = self._read(times.device)
-        return _evaluate(knots, spline_polynomials(knots, values), times)
+        return _evaluate(knots, self._polynomials(knots, values), times)
+
+    @staticmethod
+    def _polynomials(knots: Tensor, values: Tensor) -> Tensor:
+        return spline_polynomials(knots, values)
 
     def _survey(self, window: Window) -> Survey:
         knots, values = self._read(window.device)
         edges = host_array(knots).copy()
         inside = (window.start < edges) & (edges < window.stop)
         moving = is_varied(knots)
-        if moving and (inside[0] or inside[-1]):
-            knots = first_order_only(knots, f"a trainable end of {self._name} moves a kink")
-        polynomials = spline_polynomials(knots, values)
-        sharp = np.zeros(len(edges), bool)
+        sharp = np.full(len(edges), self._KINKED)
         sharp[[0, -1]] = True
+        if moving and (inside & sharp).any():
+            knots = first_order_only(knots, f"a trainable time of {self._name} moves a kink")
+        polynomials = self._polynomials(knots, values)
         pieces = Pieces(edges, polynomials, sharp).between(window.start, window.stop, hold=True)
         if moving:
             pieces = _follow_knots(pieces, knots, polynomials)
@@ -127,13 +133,17 @@ class PiecewiseConstant(_Knotted):
 
 
 class Samples(CubicSpline):
-    """The spline through an array given as a coefficient. Plain data, so it goes to any device."""
+    """The spline through samples given as a coefficient. Plain data goes to any device."""
+
+    _portable = True
 
     def _placed(self, tensor: Tensor, device: torch.device) -> Tensor:
-        return tensor.to(device)
+        return tensor.to(device) if self._portable else super()._placed(tensor, device)
 
     def _identity(self) -> Hashable:
-        return id(self.values), host_array(self.times).tobytes()
+        # Equal times may have different derivatives.
+        times = id(self.times) if is_varied(self.times) else host_array(self.times).tobytes()
+        return type(self), id(self.values), times
 
 
 class UntimedSamples(Coefficient):
@@ -149,8 +159,9 @@ class UntimedSamples(Coefficient):
     def bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> Coefficient:
-        if tlist is None:
-            return self
+        return self if tlist is None else self.timed(tlist, Samples)
+
+    def timed(self, tlist: Any, join: type[Samples], portable: bool = True) -> Samples:
         times = to_tensor(tlist, "tlist", self.values.device)
         _check_knots(host_array(times), f"tlist, which gives the times of {self._name},")
         if self.values.shape[-1] != len(times):
@@ -159,9 +170,9 @@ class UntimedSamples(Coefficient):
                 f"got {self.values.shape[-1]}; use CubicSpline(times, values) for other times, "
                 "or a tensor for a batch of constants"
             )
-        spline = Samples(times, self.values)
-        spline._name = self._name
-        return spline
+        samples = join(times, self.values)
+        samples._name, samples._portable = self._name, portable
+        return samples
 
     def sample(self, times: Tensor) -> Tensor:
         raise self._untimed()

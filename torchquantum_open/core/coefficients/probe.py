@@ -10,7 +10,7 @@ from torch import Tensor
 from torchquantum_open.core.arguments import tensor_on, widen
 from torchquantum_open.core.coefficients import legendre
 from torchquantum_open.core.coefficients.base import Survey
-from torchquantum_open.core.coefficients.calling import Evaluate
+from torchquantum_open.core.coefficients.calling import Evaluate, without_autocast
 from torchquantum_open.core.coefficients.pieces import Pieces, Window
 from torchquantum_open.core.coefficients.sampler import Partition, Sampler
 from torchquantum_open.core.coefficients.slopes import Slopes
@@ -191,6 +191,7 @@ def _warm_watch(evaluate: Evaluate, time: Tensor, name: str) -> Watch:
     return Watch(name)
 
 
+@without_autocast()
 def sample_checked(evaluate: Evaluate, times: Tensor, name: str) -> Tensor:
     """`evaluate(times)` in double precision, once sure that it is finite and drops no gradient."""
     watch = _warm_watch(evaluate, times[:1], name)

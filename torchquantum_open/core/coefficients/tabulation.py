@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torchquantum_open.core.arguments import CPU, tensor_on
 from torchquantum_open.core.coefficients import legendre
 from torchquantum_open.core.coefficients.base import Coefficient, Survey, check_batches
+from torchquantum_open.core.coefficients.calling import without_autocast
 from torchquantum_open.core.coefficients.legendre import ORDER
 from torchquantum_open.core.coefficients.pieces import (
     Pieces,
@@ -31,6 +32,7 @@ from torchquantum_open.core.tracking import host_array, is_varied
 Recipe = tuple[tuple[int, bool], ...]
 
 
+@without_autocast()
 def tabulate(
     coefficients: Sequence[Coefficient],
     strengths: Sequence[float],

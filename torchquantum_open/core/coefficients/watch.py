@@ -92,19 +92,15 @@ class Watch(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled()):
+        if _in_custom_function():
             return self._within_custom_function(func, args, kwargs or {})
         # What the user detaches must stay put when the stand-ins are nudged.
         if func in _DETACHERS and args and self._is_foreign(args[0]):
             return self._adopt(_bare(args[0]))
         args = self._replace(args)
         kwargs = {key: self._replace(value) for key, value in kwargs.items()} if kwargs else {}
-        if self.leaves and func in _TO_NUMBERS:
-            self._refuse(args[0], _TO_NUMBERS[func])
-        elif self.leaves and func in _CONSTRUCTORS and args:
-            data = args[-1] if func is Tensor.new_tensor else args[0]
-            if func in (torch.tensor, Tensor.new_tensor) or not isinstance(data, Tensor):
-                self._refuse(data, f"{func.__name__}() (torch.stack joins tensors)")
+        if self.leaves:
+            _refuse_drop(self._name, func, args, _needs_gradient)
         return self._adopt(func(*args, **kwargs))
 
     def _within_custom_function(self, func: Callable[..., Any], args: Any, kwargs: Any) -> Any:
@@ -115,17 +111,6 @@ class Watch(TorchFunctionMode):
         self.blind = self.blind or any(id(value) in self._stand_ins for value in given)
         kwargs = dict(zip(kwargs, replaced[len(args) :], strict=True))
         return self._adopt(func(*replaced[: len(args)], **kwargs))
-
-    def _refuse(self, value: Any, culprit: str) -> None:
-        if isinstance(value, tuple | list):
-            for item in value:
-                self._refuse(item, culprit)
-        elif isinstance(value, Tensor) and torch.is_grad_enabled() and _needs_gradient(value):
-            raise ValueError(
-                f"{self._name} passes a tensor that needs a gradient to {culprit}, which would "
-                "drop it; use torch operations (torch.cos for math.cos or np.cos), or .detach() "
-                "the tensor or run under torch.no_grad() if no gradient is wanted"
-            )
 
     def _replace(self, value: Any) -> Any:
         if type(value) in (tuple, list):
@@ -184,6 +169,58 @@ class Watch(TorchFunctionMode):
         return [leaf for leaf in leaves if leaf is not None and id(leaf) not in self._made]
 
 
+class Guard(TorchFunctionMode):
+    """Lets a function run on its own tensors, but raises at a call that would drop a derivative.
+
+    `.numpy(force=True)`, which `Qobj.full()` uses, is as explicit as `.detach()` and is allowed.
+
+    Attributes:
+        needed: whether a derivative is known to pass through the function.
+    """
+
+    def __init__(self, name: str, needed: bool) -> None:
+        super().__init__()
+        self._name, self.needed = name, needed
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        self.needed = self.needed or _holds([args, *kwargs.values()], is_varied)
+        if self.needed and not (kwargs.get("force") or _in_custom_function()):
+            _refuse_drop(self._name, func, args, is_varied)
+        return func(*args, **kwargs)
+
+
+def _refuse_drop(name: str, func: Any, args: Any, varied: Callable[[Tensor], bool]) -> None:
+    """Raise if `func` would take only the value of a tensor that is `varied`."""
+    if func in _TO_NUMBERS:
+        data, culprit = args[0], _TO_NUMBERS[func]
+    elif func in _CONSTRUCTORS and args:
+        data = args[-1] if func is Tensor.new_tensor else args[0]
+        culprit = f"{func.__name__}() (torch.stack joins tensors)"
+        if isinstance(data, Tensor) and func not in (torch.tensor, Tensor.new_tensor):
+            return
+    else:
+        return
+    if _holds(data, varied):
+        raise ValueError(
+            f"{name} passes a tensor that needs a gradient to {culprit}, which would "
+            "drop it; use torch operations (torch.cos for math.cos or np.cos), or .detach() "
+            "the tensor or run under torch.no_grad() if no gradient is wanted"
+        )
+
+
+def _holds(value: Any, varied: Callable[[Tensor], bool]) -> bool:
+    if isinstance(value, tuple | list):
+        return any(_holds(item, varied) for item in value)
+    return isinstance(value, Tensor) and varied(value)
+
+
+def _in_custom_function() -> bool:
+    return not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
+
+
 def _bare(tensor: Tensor) -> Tensor:
     with temporarily_clear_interpreter_stack():
         return plain(tensor)
@@ -192,4 +229,4 @@ def _bare(tensor: Tensor) -> Tensor:
 def _needs_gradient(tensor: Tensor) -> bool:
     while _functorch.is_batchedtensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
-    return tensor.requires_grad
+    return tensor.requires_grad and torch.is_grad_enabled()
