@@ -37,8 +37,7 @@ def test_second_derivatives_to_moving_corners_are_refused(order):
     T = nn.Parameter(double(0.5))
     value = tq.QobjEvo([[tq.sigmax(), RAMP]], tlist=GRID * T, order=order)
     with pytest.raises(RuntimeError, match="econd derivatives"):
-        (slope,) = torch.autograd.grad(final_z(value, [0, 1]), T, create_graph=True)
-        slope.backward()
+        torch.autograd.grad(final_z(value, [0, 1]), T, create_graph=True)[0].backward()
 
 
 @pytest.mark.parametrize(

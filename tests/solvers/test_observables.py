@@ -31,16 +31,17 @@ def final(e_op, rate=1.0, stop=0.5):
         lambda x: final(lambda t, r: math.cos(x) * tq.expect(SZ, r)),
     ],
 )
-@pytest.mark.parametrize("mode", ["backward", "grad", "jvp"])
-def test_a_function_that_would_drop_a_gradient_is_refused(loss, mode):
-    x = double(0.5)
+@pytest.mark.parametrize(
+    "differentiate",
+    [
+        lambda loss, x: loss(nn.Parameter(x)),
+        lambda loss, x: torch.func.grad(loss)(x),
+        lambda loss, x: torch.func.jvp(loss, (x,), (double(1),)),
+    ],
+)
+def test_a_function_that_would_drop_a_gradient_is_refused(loss, differentiate):
     with pytest.raises(ValueError, match=r"e_ops\[0\] passes a tensor that needs a gradient"):
-        if mode == "backward":
-            loss(nn.Parameter(x))
-        elif mode == "grad":
-            torch.func.grad(loss)(x)
-        else:
-            torch.func.jvp(loss, (x,), (double(1),))
+        differentiate(loss, double(0.5))
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,8 @@ def test_a_module_may_hold_a_coefficient_that_refers_to_it(form):
         result = tq.sesolve(clone.H, tq.basis(2, 1), [0, 1], e_ops=[tq.sigmaz()])
         result.expect[0][-1].backward()
         assert clone.gain.grad.item() == pytest.approx(math.sin(0.75), abs=1e-5)
-    assert model.gain.item() == 0.5 and model.gain.grad is None
+    assert model.gain.item() == 0.5
+    assert model.gain.grad is None
 
 
 def test_the_owner_of_a_method_is_listed_from_outside():

@@ -1,4 +1,5 @@
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -175,3 +176,22 @@ def test_a_float32_module_is_not_called_outside():
 def test_hopeless_functions_are_explained(function, message):
     with pytest.raises(ValueError, match=message):
         table_of(function, 0, 1)
+
+
+def test_a_long_batch_is_fitted_in_a_few_times_the_memory_of_its_table():
+    rates = np.linspace(1.8, 2.2, 48)
+    tracemalloc.start()
+    try:
+        table = table_of(lambda t: np.cos(rates * t), 0, 1000)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 6 * table.polynomials.nbytes
+    assert error_of(table, lambda t: np.cos(rates[:, None] * t)) < 1e-9
+
+
+def test_a_large_batch_keeps_a_narrow_pulse_that_alone_is_complex():
+    rates = np.linspace(1.8, 2.2, 200)
+    table = table_of(lambda t: np.cos(rates * t) + (1j if 70 < t < 70.05 else 0), 0, 100)
+    np.testing.assert_allclose(breaks_of(table), [70, 70.05], atol=1e-11)
+    np.testing.assert_allclose(integral(table), np.sin(100 * rates) / rates + 0.05j, atol=1e-9)

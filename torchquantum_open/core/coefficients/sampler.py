@@ -9,6 +9,7 @@ import numpy as np
 
 from torchquantum_open.core.coefficients import legendre
 from torchquantum_open.core.coefficients.breaks import find_breaks
+from torchquantum_open.core.coefficients.evidence import Evidence, chunks
 from torchquantum_open.core.coefficients.legendre import ORDER
 from torchquantum_open.core.coefficients.pieces import Window
 
@@ -58,17 +59,31 @@ class _Fits:
         channels = (self.series[:, index], self.miss[:, index], self.rounding[:, index])
         return _Fits(self.low[index], self.high[index], *channels)
 
-    def __add__(self, other: "_Fits") -> "_Fits":
-        if not len(self.low):
-            return other
-        low, high = np.append(self.low, other.low), np.append(self.high, other.high)
-        pairs = (
-            (self.series, other.series),
-            (self.miss, other.miss),
-            (self.rounding, other.rounding),
+    def replaced(self, dropped: np.ndarray, new: "_Fits") -> "_Fits":
+        """With the `new` pieces in place of the `dropped` ones, made with no spare copy."""
+        if dropped.all():
+            return new
+        if not len(new.low):
+            return self
+        kept = np.flatnonzero(~dropped)
+        low = np.append(self.low[kept], new.low)
+        order = np.argsort(low, kind="stable")
+        old_places, new_places = np.split(np.argsort(order), [len(kept)])
+
+        def join(old: np.ndarray, added: np.ndarray) -> np.ndarray:
+            joined = np.empty((len(old), len(low), *old.shape[2:]), np.result_type(old, added))
+            for part in chunks(len(kept), ORDER * len(old)):
+                joined[:, old_places[part]] = old[:, kept[part]]
+            joined[:, new_places] = added
+            return joined
+
+        return _Fits(
+            low[order],
+            np.append(self.high[kept], new.high)[order],
+            join(self.series, new.series),
+            join(self.miss, new.miss),
+            join(self.rounding, new.rounding),
         )
-        joined = _Fits(low, high, *(np.concatenate(pair, 1) for pair in pairs))
-        return joined[np.argsort(low, kind="stable")]
 
     @property
     def widths(self) -> np.ndarray:
@@ -90,12 +105,13 @@ class Sampler:
         self._start, self._stop = window.start, window.stop
         self._span = window.stop - window.start
         self.gap = 4 * math.ulp(max(abs(window.start), abs(window.stop)))
-        self._times = self._probe_times(window.resolution)
-        self._values = channels(self._times)
-        self._unsorted: list[tuple[np.ndarray, np.ndarray]] = []
-        magnitudes = np.abs(self._values)
+        times = self._probe_times(window.resolution)
+        values = channels(times)
+        self._evidence = Evidence()
+        self._evidence.add(times, values)
+        magnitudes = np.abs(values)
         self.peaks, self.areas = magnitudes.max(1), magnitudes.mean(1) * self._span
-        self._single = _is_single_precision(self._values)
+        self._single = _is_single_precision(values)
         self._scatter = 2 * _SINGLE * self.peaks * self._single
 
     def expect_scatter(self, levels: np.ndarray) -> None:
@@ -106,6 +122,7 @@ class Sampler:
         """Pieces whose integrated error in each channel is within its budget, or only noise.
 
         Scatter is noise if it is small beside the channel's peak, or within its `harmless` level.
+        A sampler does this once.
         """
         ceilings = np.maximum(MAX_NOISE * self.peaks, harmless)
         fits = self._fit(np.array([self._start]), np.array([self._stop]))
@@ -119,7 +136,9 @@ class Sampler:
             if len(fits.low) > MAX_PIECES:
                 raise self._too_rough(fits.low[failing][0])
             fits = self._refine(fits, excess, failing)
-        return self._describe(self._merge(fits, budgets))
+        fits = self._merge(fits, budgets)
+        self._evidence.clear()
+        return self._describe(fits)
 
     def _probe_times(self, resolution: float) -> np.ndarray:
         if self._span > resolution * MAX_PROBES / 1.5:
@@ -135,38 +154,27 @@ class Sampler:
         """Values at `times` of any shape. They are kept, and every later fit must explain them."""
         flat = times.ravel().clip(self._start, self._stop)
         values = self._channels(flat)
-        self._unsorted.append((flat, values))
+        self._evidence.add(flat, values)
         return values.reshape(len(values), *times.shape)
 
-    def _evidence(self) -> tuple[np.ndarray, np.ndarray]:
-        times, values = zip((self._times, self._values), *self._unsorted, strict=True)
-        joined = np.concatenate(times)
-        order = np.argsort(joined, kind="stable")
-        self._times, self._values = joined[order], np.concatenate(values, 1).take(order, 1)
-        self._unsorted.clear()
-        return self._times, self._values
-
     def _fit(self, low: np.ndarray, high: np.ndarray) -> _Fits:
+        shape = len(self.peaks), len(low)
+        series, miss, rounding = np.zeros((*shape, ORDER)), np.empty(shape), np.empty(shape)
+        for part in chunks(len(low), ORDER * len(self.peaks)):
+            terms, miss[:, part] = self._fit_few(low[part], high[part])
+            series = series.astype(np.result_type(series, terms), copy=False)
+            series[:, part], rounding[:, part] = terms, self._rounding(low[part], high[part], terms)
+        return _Fits(low, high, series, miss, rounding)
+
+    def _fit_few(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The series on each piece, and its miss."""
         widths = high - low
         inset = np.minimum(self.gap, widths / 4)
-        first, last = low + inset, high - inset
         # Beside the nodes: both ends, where a smooth function's error peaks, and one odd place.
         nodes = low[:, None] + widths[:, None] * legendre.NODES
-        values = self._look(np.column_stack([nodes, first, last, low + 0.4827 * widths]))
-        series = legendre.series(values[..., :ORDER])
-        times, seen = self._evidence()
-        begin = np.searchsorted(times, first)
-        counts = np.searchsorted(times, last, "right") - begin
-        offsets = np.cumsum(counts) - counts
-        index = np.arange(counts.sum()) + np.repeat(begin - offsets, counts)
-        s = (times[index] - np.repeat(low, counts)) / np.repeat(widths, counts)
-        powers = np.moveaxis(series @ legendre.TO_POWERS, -1, 0)
-        fitted = np.repeat(powers[-1], counts, 1)
-        for term in powers[-2::-1]:
-            fitted *= s
-            fitted += np.repeat(term, counts, 1)
-        miss = np.maximum.reduceat(np.abs(fitted - seen.take(index, 1)), offsets, 1)
-        return _Fits(low, high, series, miss, self._rounding(low, high, series))
+        times = np.column_stack([nodes, low + inset, high - inset, low + 0.4827 * widths])
+        series = legendre.series(self._look(times)[..., :ORDER])
+        return series, self._evidence.misses(low, high, inset, series @ legendre.TO_POWERS)
 
     def _noise(self, fits: _Fits) -> np.ndarray:
         return np.maximum(fits.rounding, self._scatter[:, None])
@@ -204,7 +212,7 @@ class Sampler:
         edges = np.unique(np.concatenate([subdivide(bad.low, bad.high, parts), bad.high, breaks]))
         owner = np.searchsorted(bad.low, edges[:-1], "right") - 1
         within = edges[:-1] < bad.high[owner]
-        return fits[~failing] + self._fit(edges[:-1][within], edges[1:][within])
+        return fits.replaced(failing, self._fit(edges[:-1][within], edges[1:][within]))
 
     def _breaks(self, suspects: _Fits) -> np.ndarray:
         """Jumps and kinks, and edges that close in on those at the end of a piece, as for √t."""
@@ -274,9 +282,9 @@ class Sampler:
             joint = self._fit(fits.low[left], fits.high[left + 1])
             good = self._excess(joint, budgets, count) <= 1
             settled = np.append(settled, fits.high[left[~good]])
-            kept = np.ones(len(fits.low), bool)
-            kept[left[good]] = kept[left[good] + 1] = False
-            fits = fits[kept] + joint[good]
+            joined = np.zeros(len(fits.low), bool)
+            joined[left[good]] = joined[left[good] + 1] = True
+            fits = fits.replaced(joined, joint[good])
         return fits
 
     def _jumps(self, fits: _Fits) -> np.ndarray:
