@@ -19,7 +19,7 @@ from torchquantum_open.engines.native.jit import allocating_kernel, kernel, subr
 from torchquantum_open.engines.native.lanes import WIDTH, load, splat, store, total
 from torchquantum_open.engines.native.pairs import Rows
 from torchquantum_open.engines.native.stencil import Stencil, source_of
-from torchquantum_open.engines.native.taylor import Workspace
+from torchquantum_open.engines.native.taylor import TERMS_AT_ONCE, Workspace
 
 GROUP = 4
 # Rows of `Sums.nodes`: y at each node, λ at each node, and a product Gₖ y.
@@ -59,15 +59,21 @@ def sample(
     """Sum the series at the four points `s` into the rows from `row` on."""
     plane, vectors = generator.plane, work.vectors
     s0, s1, s2, s3 = splat(s[0]), splat(s[1]), splat(s[2]), splat(s[3])
-    for i in range(0, generator.size, WIDTH):
-        y0 = y1 = y2 = y3 = splat(0.0)
-        for n in range(order, -1, -1):
-            term = load(vectors, WIDTH + n * work.stride + i)
-            y0, y1, y2, y3 = y0 * s0 + term, y1 * s1 + term, y2 * s2 + term, y3 * s3 + term
-        store(nodes, node_offset(row, plane) + i, y0)
-        store(nodes, node_offset(row + 1, plane) + i, y1)
-        store(nodes, node_offset(row + 2, plane) + i, y2)
-        store(nodes, node_offset(row + 3, plane) + i, y3)
+    at0, at1 = node_offset(row, plane), node_offset(row + 1, plane)
+    at2, at3 = node_offset(row + 2, plane), node_offset(row + 3, plane)
+    for top in range(order, -1, -TERMS_AT_ONCE):
+        for i in range(0, generator.size, WIDTH):
+            y0 = y1 = y2 = y3 = splat(0.0)
+            if top < order:
+                y0, y1 = load(nodes, at0 + i), load(nodes, at1 + i)
+                y2, y3 = load(nodes, at2 + i), load(nodes, at3 + i)
+            for n in range(top, max(top - TERMS_AT_ONCE, -1), -1):
+                term = load(vectors, WIDTH + n * work.stride + i)
+                y0, y1, y2, y3 = y0 * s0 + term, y1 * s1 + term, y2 * s2 + term, y3 * s3 + term
+            store(nodes, at0 + i, y0)
+            store(nodes, at1 + i, y1)
+            store(nodes, at2 + i, y2)
+            store(nodes, at3 + i, y3)
     if generator.size > plane:
         return
     for node in range(GROUP):

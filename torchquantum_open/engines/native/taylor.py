@@ -27,6 +27,8 @@ from torchquantum_open.engines.native.lanes import (
 
 # Beyond this order a step grows no faster than its cost, and cancellation begins to matter.
 MAX_ORDER = 30
+# A series is summed this many terms at a time: the CPU prefetches only so many streams.
+TERMS_AT_ONCE = 8
 # The largest h‖G‖ to try: far more than a step can reach, but its terms cannot overflow.
 _MAX_REACH = 1e3
 # A step's share of the tolerance is its share of the duration, but no less than this.
@@ -226,11 +228,14 @@ def expand(
 def evaluate(work: Workspace, order: int, s: float, size: int, out: int) -> None:
     """Sum the series at s into the offset `out`, which may be that of row 0."""
     vectors, stride, at_s = work.vectors, work.stride, splat(s)
-    for i in range(0, size, WIDTH):
-        summed = load(vectors, WIDTH + order * stride + i)
-        for n in range(order - 1, -1, -1):
-            summed = summed * at_s + load(vectors, WIDTH + n * stride + i)
-        store(vectors, out + i, summed)
+    partial = WIDTH + SPARE * stride
+    for top in range(order, -1, -TERMS_AT_ONCE):
+        target = partial if top >= TERMS_AT_ONCE else out
+        for i in range(0, size, WIDTH):
+            summed = load(vectors, partial + i) if top < order else splat(0.0)
+            for n in range(top, max(top - TERMS_AT_ONCE, -1), -1):
+                summed = summed * at_s + load(vectors, WIDTH + n * stride + i)
+            store(vectors, target + i, summed)
 
 
 @subroutine
