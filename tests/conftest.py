@@ -11,9 +11,11 @@ if torch.cuda.is_available():
 
 
 def moved(value, device):
-    """`value` with every operator in it on `device`. Coefficients stay where they are."""
-    if isinstance(value, tq.Qobj | tq.QobjEvo | tq.Module):
+    """`value` with every operator, tensor and module in it on `device`."""
+    if isinstance(value, tq.Qobj | torch.Tensor | torch.nn.Module):
         return value.to(device)
+    if hasattr(value, "data_as"):
+        return tq.Qobj(value, device=device)
     if isinstance(value, list | tuple):
         return type(value)(moved(item, device) for item in value)
     if isinstance(value, dict):
