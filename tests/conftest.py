@@ -1,4 +1,5 @@
-from functools import partial
+from functools import partial, wraps
+from types import FunctionType
 
 import pytest
 import torch
@@ -16,6 +17,11 @@ def moved(value, device):
         return value.to(device)
     if hasattr(value, "data_as"):
         return tq.Qobj(value, device=device)
+    if isinstance(value, FunctionType):
+        # It closes over objects on the CPU, so it computes there.
+        return wraps(value)(
+            lambda *a, **k: moved(value(*moved(a, "cpu"), **moved(k, "cpu")), device)
+        )
     if isinstance(value, list | tuple):
         return type(value)(moved(item, device) for item in value)
     if isinstance(value, dict):

@@ -217,11 +217,27 @@ def test_progress_bar_appears_on_long_runs(backend, capsys, monkeypatch, show, a
     assert ("100%" in capsys.readouterr().err) == appears
 
 
-def test_solve_under_another_default_device(backend):
+@pytest.mark.parametrize("engine", ["native", "torch"])
+def test_solve_under_another_default_device(engine):
     w = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     tlist = torch.tensor([0.0, 1.0], dtype=torch.float64, requires_grad=True)
     with torch.device("meta"):
         H = [SZ * 0, [SX, lambda t: w * t]]
-        result = backend.mesolve(H, GROUND, tlist, 0 * SM, e_ops=[P_EXCITED, lambda t, rho: 1.0])
+        result = tq.mesolve(
+            H, GROUND, tlist, 0 * SM, e_ops=[P_EXCITED, lambda t, rho: 1.0], engine=engine
+        )
         result.expect[0][-1].backward()
     assert_close([w.grad, tlist.grad[1]], [math.sin(1) / 2, math.sin(1)])
+
+
+def test_function_with_a_matrix_exponential_is_vectorised():
+    calls = []
+
+    def H(t):
+        calls.append(t)
+        turn = (-0.5j * t * SZ).expm()
+        return turn * SX * turn.dag()
+
+    result = tq.sesolve(H, EXCITED, TIMES, e_ops=SZ)
+    assert_close(result.expect[0], 1 - 1.6 * np.sin(1.25**0.5 * TIMES) ** 2)
+    assert len(calls) < 200
