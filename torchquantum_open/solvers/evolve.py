@@ -35,7 +35,9 @@ def evolve(equation: Equation, e_ops: Any, call: Call) -> Result:
     problem = _problem(equation, observables, saved, call)
     tracked = any(map(is_tracked, problem.tensors()))
     settings = resolve(options.settings, problem.state.device, tracked)
-    collector, monitor = _Collector(equation, problem, observables, call.tlist, saved), Monitor()
+    saves_the_end = options.saveat is None and len(saved.values) > 0
+    collector = _Collector(equation, problem, observables, call.tlist, saved, saves_the_end)
+    monitor = Monitor()
 
     def result() -> Result:
         return collector.result(
@@ -72,7 +74,9 @@ def _problem(equation: Equation, observables: Observables, saved: Times, call: C
         state = state.expand(*call.batch_shape, *state.shape[-2:])
     if is_tracked(tlist.tensor):
         state = retime_start(system, state, tlist.tensor[0])
-    times = np.union1d(tlist.values, saved.values)
+    times = tlist.values
+    if call.options.saveat is not None or np.count_nonzero(times[1:] == times[:-1]):
+        times = np.union1d(times, saved.values)
     keep = np.full(len(times), observables.need_states)
     keep[times.searchsorted(saved.values)] = keep[-1] = True
     return Problem(system, state, times, observables.functionals, keep)
@@ -101,9 +105,10 @@ class _Collector:
         observables: Observables,
         tlist: Times,
         saved: Times,
+        saves_the_end: bool,
     ) -> None:
         self.equation, self.problem, self.observables = equation, problem, observables
-        self.tlist, self.saved = tlist, saved
+        self.tlist, self.saved, self.saves_the_end = tlist, saved, saves_the_end
         self.covered = self.measured = 0
         self.values: list[Tensor] = []
         self.states: list[Qobj] = []
@@ -115,10 +120,11 @@ class _Collector:
         if not len(times):
             return
         kept_times, device = times[self.problem.keep[covering]], block.states.device
+        by_time = block.states.movedim(-3, 0)
 
         def states_at(wanted: Times) -> Tensor:
             places = tensor_on(kept_times.searchsorted(wanted.values), device)
-            states = block.states.movedim(-3, 0).index_select(0, places)
+            states = by_time.index_select(0, places)
             if is_tracked(wanted.tensor):
                 return retime_outputs(self.problem.system, states, wanted.tensor)
             return states
@@ -139,7 +145,11 @@ class _Collector:
         saved = self.saved.part(self.saved.between(times[0], times[-1]))
         if len(saved.values):
             self.states += as_states(self.equation, states_at(saved))
-        if self.covered == len(self.problem.times):
+        if self.covered < len(self.problem.times):
+            return
+        if self.saves_the_end:
+            self.final_state = self.states[-1]
+        else:
             end = self.tlist.part(slice(-1, None))
             (self.final_state,) = as_states(self.equation, states_at(end))
 

@@ -1,5 +1,7 @@
 """Sums and products. Patterns decide the structure of a result; values never do."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 
@@ -17,9 +19,8 @@ def add(*matrices: Matrix) -> Matrix:
     """The sum of matrices of one shape; sparse if they all are."""
     if len(matrices) == 1:
         return matrices[0]
-    if len(matrices) > 2:  # by halves, so that no entry is copied more than log n times
-        half = len(matrices) // 2
-        return add(add(*matrices[:half]), add(*matrices[half:]))
+    if len(matrices) > 2:
+        return _add_many(matrices)
     a, b = matrices
     batch = broadcast_batches(a.batch_shape, b.batch_shape)
     if not (isinstance(a, Sparse) and isinstance(b, Sparse)):
@@ -73,6 +74,19 @@ def stack(matrices: list[Matrix]) -> Matrix:
         parts = [values.expand(*batch, -1) for values in spread]
         first = Sparse(pattern, parts[0])
     return first.with_values(torch.stack([aligned(first.values, part)[1] for part in parts]))
+
+
+def _add_many(matrices: tuple[Matrix, ...]) -> Matrix:
+    """The sparse ones are merged in a single sort."""
+    sparse = [matrix for matrix in matrices if isinstance(matrix, Sparse)]
+    terms: list[Matrix] = [matrix for matrix in matrices if isinstance(matrix, Dense)]
+    if sparse:
+        batch = broadcast_batches(*[matrix.batch_shape for matrix in sparse])
+        parts = [aligned(sparse[0].values, matrix.values)[1] for matrix in sparse]
+        values = torch.cat([part.expand(*batch, -1) for part in parts] if batch else parts, -1)
+        keys = np.concatenate([matrix.pattern.keys() for matrix in sparse])
+        terms.append(Sparse.from_keys(sparse[0].shape, keys, values))
+    return reduce(add, terms)
 
 
 def _sparse_matmul(a: Sparse, b: Sparse) -> Sparse:

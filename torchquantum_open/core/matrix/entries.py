@@ -71,10 +71,15 @@ def is_hermitian(matrix: Matrix) -> bool:
     else:
         pattern, order = matrix.pattern.transposed()
         transposed = values if order is None else values.take(order, axis=-1)
-        padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)
-        facing = padded.take(matrix.pattern.find(pattern.keys()), axis=-1)
+        facing = values
+        if not pattern.same_as(matrix.pattern):
+            padding = np.zeros((*values.shape[:-1], 1), values.dtype)
+            facing = np.append(values, padding, -1).take(matrix.pattern.find(pattern.keys()), -1)
     with np.errstate(invalid="ignore"):
-        error = _largest(matrix, facing - transposed.conj())
+        skew = facing - transposed.conj()
+    if not np.count_nonzero(skew):
+        return True
+    error = _largest(matrix, skew)
     return bool((error <= tolerance(matrix.dtype) * _largest(matrix, values)).all())
 
 

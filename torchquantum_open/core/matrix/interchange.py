@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import as_number
-from torchquantum_open.core.matrix.pattern import index_on, keys_of, merge
+from torchquantum_open.core.arguments import as_number, tensor_on
+from torchquantum_open.core.matrix.pattern import keys_of, merge
 from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse, sum_at
 from torchquantum_open.core.tracking import first_order_only, host_array, is_varied
 
@@ -38,7 +38,7 @@ def as_sparse_tensor(matrix: Sparse) -> Tensor:
     members = np.indices(batch).reshape(len(batch), prod(batch)).repeat(pattern.nnz, axis=1)
     positions = np.tile(np.stack([pattern.rows, pattern.cols]), prod(batch))
     return torch.sparse_coo_tensor(
-        index_on(np.concatenate([members, positions]), matrix.device),
+        tensor_on(np.concatenate([members, positions]), matrix.device),
         _once_differentiable(matrix.values).flatten(),
         (*batch, *matrix.shape),
         dtype=matrix.dtype,

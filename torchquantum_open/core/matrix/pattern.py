@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import CPU
+from torchquantum_open.core.arguments import CPU, tensor_on
 
 
 class Pattern:
@@ -74,7 +74,7 @@ class Pattern:
         if self._on_device is None or self._on_device[0].device != device:
             # What is kept must outlive the transform or inference mode that first asks for it.
             with torch._C._DisableFuncTorch(), torch.inference_mode(False):
-                self._on_device = index_on(self.rows, device), index_on(self.cols, device)
+                self._on_device = tensor_on(self.rows, device), tensor_on(self.cols, device)
         return self._on_device
 
     def transposed(self) -> tuple["Pattern", np.ndarray | None]:
@@ -98,11 +98,6 @@ class Pattern:
     def _split_keys(self) -> tuple[np.ndarray, np.ndarray]:
         self._positions = np.divmod(self.keys(), self.shape[1])
         return self._positions
-
-
-def index_on(index: np.ndarray, device: torch.device) -> Tensor:
-    tensor = torch.from_numpy(index)
-    return tensor if device == CPU else tensor.to(device)
 
 
 def keys_of(shape: tuple[int, int], rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.matrix.checks import aligned, broadcast_batches, require_room
-from torchquantum_open.core.matrix.pattern import Pattern, index_on, keys_of, merge
+from torchquantum_open.core.matrix.pattern import Pattern, keys_of, merge
 from torchquantum_open.core.tracking import host_array, is_tracked
 
 # A product gathers at most about this many entries at a time.
@@ -166,12 +167,12 @@ Matrix = Dense | Sparse
 
 def take(values: Tensor, index: np.ndarray) -> Tensor:
     """`values[..., index]`."""
-    return _gather(values, index_on(index, values.device))
+    return _gather(values, tensor_on(index, values.device))
 
 
 def sum_at(values: Tensor, places: np.ndarray, length: int) -> Tensor:
     """A last axis of `length`, with each of `values` added at its place."""
-    return _sum_at(values, index_on(places, values.device), length)
+    return _sum_at(values, tensor_on(places, values.device), length)
 
 
 def _gather(values: Tensor, index: Tensor) -> Tensor:
