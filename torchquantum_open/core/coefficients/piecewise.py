@@ -143,7 +143,7 @@ class Samples(CubicSpline):
     def _identity(self) -> Hashable:
         # Equal times may have different derivatives.
         times = id(self.times) if is_varied(self.times) else host_array(self.times).tobytes()
-        return type(self), id(self.values), times
+        return type(self).__name__, id(self.values), times
 
 
 class UntimedSamples(Coefficient):
