@@ -67,4 +67,5 @@ class _CompilationNotice(event.Listener):
         """Nothing to add."""
 
 
-event.register("numba:compile", _CompilationNotice())
+_NOTICE = _CompilationNotice()
+event.register("numba:compile", _NOTICE)
