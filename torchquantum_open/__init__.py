@@ -1,6 +1,6 @@
 """Open quantum systems in PyTorch, with QuTiP's names. Everything public is listed here."""
 
-from torchquantum_open.about import versioninfo
+from torchquantum_open._versioninfo import versioninfo
 from torchquantum_open.core.coefficients import CubicSpline, PiecewiseConstant
 from torchquantum_open.core.conversions import (
     cu,
