@@ -23,11 +23,7 @@ class _Job:
     pullback: Pullback | None = None
 
     def solve(self, problem: Problem, monitor: Monitor) -> Block:
-        blocks = list(self.engine.integrate(problem, self.settings, monitor))
-        return Block(
-            torch.cat([block.readings for block in blocks], dim=-1),
-            torch.cat([block.states for block in blocks], dim=-3),
-        )
+        return Block.joined(self.engine.integrate(problem, self.settings, monitor))
 
 
 def differentiable_block(

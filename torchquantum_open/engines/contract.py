@@ -1,10 +1,11 @@
 """What every engine takes, returns and raises."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from torchquantum_open.core.errors import SolverError
@@ -49,6 +50,15 @@ class Block:
 
     readings: Tensor
     states: Tensor
+
+    @classmethod
+    def joined(cls, blocks: Iterable["Block"]) -> "Block":
+        """Consecutive blocks as one."""
+        parts = list(blocks)
+        return cls(
+            torch.cat([part.readings for part in parts], dim=-1),
+            torch.cat([part.states for part in parts], dim=-3),
+        )
 
 
 class IntegrationFailure(SolverError):

@@ -72,10 +72,8 @@ def _coefficients(
 def _on_pieces(table: Table, pieces: np.ndarray, times: np.ndarray, share: np.ndarray) -> Tensor:
     """`share` times the values and slopes of these pieces' polynomials."""
     lengths = np.diff(table.edges)[pieces, None]
-    s, orders = (
-        (times - table.edges[pieces])[:, None] / lengths,
-        np.arange(table.polynomials.shape[-1]),
-    )
+    s = (times - table.edges[pieces])[:, None] / lengths
+    orders = np.arange(table.polynomials.shape[-1])
     powers = share[:, None] * np.stack([s**orders, orders * s ** (orders - 1).clip(0) / lengths])
     polynomials = table.polynomials[..., torch.from_numpy(pieces), :, :]
     weights = torch.from_numpy(powers).to(polynomials.device, polynomials.dtype)

@@ -56,11 +56,7 @@ def record(
             if is_reported:
                 yield state
 
-    parts = list(blocks(problem, reported_states()))
-    block = Block(
-        readings=torch.cat([part.readings for part in parts], dim=-1),
-        states=torch.cat([part.states for part in parts], dim=-3),
-    )
+    block = Block.joined(blocks(problem, reported_states()))
     unlimited = replace(settings, max_steps=math.inf)
     return block, partial(_pull_back, problem, wanted, unlimited, decay_rates, checkpoints)
 
@@ -101,9 +97,7 @@ class _Sources:
 
     def __init__(self, problem: Problem, readings: Tensor, states: Tensor) -> None:
         self._readings, self._states = readings, states
-        self._functionals = problem.functionals.with_values(
-            problem.functionals.values.detach()
-        ).dag()
+        self._functionals = problem.functionals.dag()
         self._keep, self._positions = problem.keep, np.cumsum(problem.keep) - 1
         active = _nonzero_along(readings, -1)
         active[problem.keep] |= _nonzero_along(states, -3)
