@@ -83,6 +83,7 @@ from torchquantum_open.operators.entangled import (
     w_state,
 )
 from torchquantum_open.operators.fermions import fcreate, fdestroy
+from torchquantum_open.operators.lattices import DissipativeIsing, Lattice, multisite_operator
 from torchquantum_open.operators.spins import (
     jmat,
     sigmam,
@@ -108,6 +109,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CubicSpline",
+    "DissipativeIsing",
+    "Lattice",
     "Module",
     "PiecewiseConstant",
     "Qobj",
@@ -154,6 +157,7 @@ __all__ = [
     "maximally_mixed_dm",
     "mesolve",
     "momentum",
+    "multisite_operator",
     "norm",
     "normalize",
     "num",
