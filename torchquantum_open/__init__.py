@@ -101,15 +101,20 @@ from torchquantum_open.operators.superoperators import (
     spre,
     sprepost,
 )
+from torchquantum_open.solvers.ensemble.result import Interrupted, TrajectoryResult
+from torchquantum_open.solvers.mcsolve import mcsolve
 from torchquantum_open.solvers.mesolve import mesolve
 from torchquantum_open.solvers.result import Result
 from torchquantum_open.solvers.sesolve import sesolve
+from torchquantum_open.solvers.smesolve import smesolve
+from torchquantum_open.solvers.ssesolve import ssesolve
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CubicSpline",
     "DissipativeIsing",
+    "Interrupted",
     "Lattice",
     "Module",
     "PiecewiseConstant",
@@ -119,6 +124,7 @@ __all__ = [
     "QuantumObjectEvolution",
     "Result",
     "SolverError",
+    "TrajectoryResult",
     "adjoint",
     "basis",
     "bell_state",
@@ -155,6 +161,7 @@ __all__ = [
     "mat2vec",
     "matrix_element",
     "maximally_mixed_dm",
+    "mcsolve",
     "mesolve",
     "momentum",
     "multisite_operator",
@@ -183,6 +190,7 @@ __all__ = [
     "sin",
     "singlet_state",
     "sinm",
+    "smesolve",
     "spin_coherent",
     "spin_state",
     "spost",
@@ -191,6 +199,7 @@ __all__ = [
     "sqrt",
     "sqrtm",
     "squeeze",
+    "ssesolve",
     "svdvals",
     "tensor",
     "thermal_dm",

@@ -1,13 +1,17 @@
 """Whether a derivative flows through a tensor, its plain value, and a fence against second ones."""
 
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
-from torch._functorch.pyfunctorch import temporarily_pop_interpreter_stack
+from torch._functorch.pyfunctorch import (
+    temporarily_clear_interpreter_stack,
+    temporarily_pop_interpreter_stack,
+)
 from torch.autograd import forward_ad
 
 
@@ -57,6 +61,21 @@ def _is_varied_here(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def is_reverse_only(tensors: Sequence[Tensor]) -> bool:
+    """Whether ordinary autograd records some of `tensors`, and nothing else follows any."""
+    return (
+        _functorch.peek_interpreter_stack() is None
+        and torch.is_grad_enabled()
+        and any(tensor.requires_grad for tensor in tensors)
+        and all(forward_ad.unpack_dual(tensor).tangent is None for tensor in tensors)
+    )
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """A context in which `torch.func` sees nothing, for work on plain values."""
+    return temporarily_clear_interpreter_stack()
+
+
 def plain(tensor: Tensor) -> Tensor:
     """The value of `tensor` on its own device, without history, tangent or `torch.func` wrapper."""
     while _functorch.is_functorch_wrapped_tensor(tensor):
@@ -86,6 +105,11 @@ def first_order_only(tensor: Tensor, reason: str) -> Tensor:
     if transforms.count(_functorch.TransformType.Jvp) > 1:
         raise RuntimeError(message)
     return _Fence.apply(tensor, tensor, message, 1)
+
+
+def not_differentiable(tensor: Tensor, anchor: Tensor, message: str) -> Tensor:
+    """`tensor`, which depends on what `anchor` does; a derivative through it raises `message`."""
+    return _Fence.apply(tensor, anchor, message, 0) if is_varied(anchor) else tensor
 
 
 class _Fence(torch.autograd.Function):

@@ -82,6 +82,14 @@ class IntegrationFailure(SolverError):
         )
 
     @classmethod
+    def diverged(cls, time: float, step: float) -> "IntegrationFailure":
+        return cls(
+            time,
+            f"the step {step:.3g} is so long that the stochastic scheme diverges",
+            "Lower dt, or leave it out to have it chosen from the system's time scales",
+        )
+
+    @classmethod
     def out_of_steps(cls, time: float) -> "IntegrationFailure":
         return cls(time, "the limit on the number of steps was reached", "Raise or drop nsteps")
 

@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
-from typing import cast
+from typing import Any, cast
 
 import torch
 
 from torchquantum_open.core.tracking import is_tracked
 from torchquantum_open.engines.autograd import differentiable_block
 from torchquantum_open.engines.contract import Block, Engine, IntegrationFailure, Monitor, Settings
+from torchquantum_open.engines.process import Process, Simulator
 from torchquantum_open.engines.system import Problem
 
 ENGINES = ("native", "torch")
@@ -22,8 +23,18 @@ def _load(name: str) -> Engine:
     return cast(Engine, import_module(f"torchquantum_open.engines.{name}"))
 
 
-def resolve(settings: Settings, device: torch.device, tracked: bool) -> Settings:
-    """`settings` with the engine and the method that will run."""
+def _trajectories(name: str) -> Any:
+    return import_module(f"torchquantum_open.engines.{name}.trajectories")
+
+
+def _methods(name: str, kind: str | None) -> tuple[str, ...]:
+    return _load(name).METHODS if kind is None else _trajectories(name).METHODS[kind]
+
+
+def resolve(
+    settings: Settings, device: torch.device, tracked: bool, kind: str | None = None
+) -> Settings:
+    """`settings` with the engine and the method that will run, for a process of `kind` if any."""
     obstacle = None
     if device.type != "cpu":
         obstacle = f"it runs on the CPU, and the operators are on {device}"
@@ -35,11 +46,11 @@ def resolve(settings: Settings, device: torch.device, tracked: bool) -> Settings
         )
     candidates = [settings.engine] if settings.engine != "auto" else ENGINES[bool(obstacle) :]
     for name in candidates:
-        methods = _load(name).METHODS
+        methods = _methods(name, kind)
         if settings.method is None or settings.method in methods:
             _warn_if_unresolvable(name, settings.atol)
             return replace(settings, engine=name, method=settings.method or methods[0])
-    choices = "; ".join(f"{name} has {', '.join(_load(name).METHODS)}" for name in candidates)
+    choices = "; ".join(f"{name} has {', '.join(_methods(name, kind))}" for name in candidates)
     raise ValueError(
         f"method {settings.method!r} is not available here; leave it out, or choose one by "
         f"engine: {choices}"
@@ -53,6 +64,14 @@ def _warn_if_unresolvable(engine: str, atol: float) -> None:
             'error of the largest one. Raise atol, or use engine="native"',
             stacklevel=5,
         )
+
+
+def simulator(process: Process, settings: Settings) -> Simulator:
+    """What runs the trajectories of `process`. `settings` are resolved.
+
+    The native engine takes only plain values; the torch engine carries derivatives through.
+    """
+    return cast(Simulator, _trajectories(settings.engine).simulator(process, settings))
 
 
 def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:

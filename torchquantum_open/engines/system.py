@@ -1,6 +1,6 @@
 """The problem that a solver hands to an engine: dY/dt = Σₖ cₖ(t) Aₖ Y Bₖ."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +30,29 @@ class Term:
         if self.right is not None:
             y = self.right.transpose().apply(y.mT).mT
         return y
+
+
+def factors_of(terms: Iterable[Term]) -> list[Matrix]:
+    """Every factor that is present: term by term, left before right."""
+    return [factor for term in terms for factor in (term.left, term.right) if factor is not None]
+
+
+def refilled(terms: Iterable[Term], values: Iterator[Tensor]) -> tuple[Term, ...]:
+    """The terms with the next of `values` in their factors, in the order of `factors_of`."""
+
+    def refill(factor: Matrix | None) -> Matrix | None:
+        return None if factor is None else factor.with_values(next(values))
+
+    return tuple(Term(refill(t.left), refill(t.right), t.coefficient) for t in terms)
+
+
+def by_coefficient(terms: Iterable[Term]) -> dict[int | None, tuple[Term, ...]]:
+    """For each coefficient, the terms that it multiplies, without it."""
+    groups: dict[int | None, tuple[Term, ...]] = {}
+    for term in terms:
+        bare = Term(term.left, term.right)
+        groups[term.coefficient] = (*groups.get(term.coefficient, ()), bare)
+    return groups
 
 
 @dataclass(frozen=True)
@@ -76,9 +99,7 @@ class Problem:
         return broadcast_batches(*shapes)
 
     def factors(self) -> list[Matrix]:
-        """Every factor that is present: term by term, left before right."""
-        pairs = ((term.left, term.right) for term in self.system.terms)
-        return [factor for pair in pairs for factor in pair if factor is not None]
+        return factors_of(self.system.terms)
 
     def tensors(self) -> list[Tensor]:
         """What a derivative can flow to: the state, each factor's values, then the table if any."""
@@ -93,13 +114,6 @@ class Problem:
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Problem":
         """The same problem with other values, given in the order of `tensors()`."""
         rest = iter(tensors)
-
-        def refill(factor: Matrix | None) -> Matrix | None:
-            return None if factor is None else factor.with_values(next(rest))
-
-        state = next(rest)
-        terms = tuple(
-            Term(refill(t.left), refill(t.right), t.coefficient) for t in self.system.terms
-        )
+        state, terms = next(rest), refilled(self.system.terms, rest)
         table = self.system.table and replace(self.system.table, polynomials=next(rest))
         return replace(self, state=state, system=replace(self.system, terms=terms, table=table))

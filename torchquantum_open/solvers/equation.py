@@ -29,9 +29,11 @@ class Part(NamedTuple):
     conjugated: bool = False
 
 
-def sum_by_coefficient(
-    parts: Iterable[tuple[Matrix, Coefficient | None]],
-) -> list[tuple[Matrix, Coefficient | None]]:
+# An operator as Σ f(t) A. A coefficient of None is 1.
+Weighted = list[tuple[Matrix, Coefficient | None]]
+
+
+def sum_by_coefficient(parts: Iterable[tuple[Matrix, Coefficient | None]]) -> Weighted:
     """The same sum, with one matrix for each coefficient."""
     groups: dict[Coefficient | None, list[Matrix]] = {}
     for matrix, coefficient in parts:
@@ -59,6 +61,11 @@ class Equation:
         """The widest among the start and the operators."""
         factors = (f for part in self.parts for f in (part.left, part.right) if f is not None)
         return reduce(torch.promote_types, {self.start.dtype, *(f.dtype for f in factors)})
+
+    def state(self) -> torch.Tensor:
+        """Y at the start."""
+        state = self.start._matrix.to_dense().values.to(self.dtype)
+        return state.mT.reshape(*state.shape[:-2], -1, 1) if self.stacked else state
 
     def system(self, call: Call) -> LinearSystem:
         """The terms, with their coefficients as a table."""

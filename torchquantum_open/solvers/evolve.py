@@ -21,7 +21,7 @@ from torchquantum_open.engines.retiming import retime_outputs, retime_start
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.intake import Call
-from torchquantum_open.solvers.observables import Observables, as_states
+from torchquantum_open.solvers.observables import Observables, StateForm
 from torchquantum_open.solvers.progress import Progress
 from torchquantum_open.solvers.result import Expectations, Result
 from torchquantum_open.solvers.schedule import Times, saved_times
@@ -65,10 +65,8 @@ def evolve(equation: Equation, e_ops: Any, call: Call) -> Result:
 
 def _problem(equation: Equation, observables: Observables, saved: Times, call: Call) -> Problem:
     system, tlist = equation.system(call), call.tlist
-    state = equation.start._matrix.to_dense().values.to(equation.dtype)
+    state = equation.state()
     require_room((len(saved.values), *call.batch_shape, *state.shape[-2:]), state)
-    if equation.stacked:
-        state = state.mT.reshape(*state.shape[:-2], -1, 1)
     if observables.need_states or is_tracked(tlist.tensor):
         # These apply operators to the engine's states, so those need every batch axis.
         state = state.expand(*call.batch_shape, *state.shape[-2:])
@@ -107,7 +105,7 @@ class _Collector:
         saved: Times,
         saves_the_end: bool,
     ) -> None:
-        self.equation, self.problem, self.observables = equation, problem, observables
+        self.form, self.problem, self.observables = StateForm.of(equation), problem, observables
         self.tlist, self.saved, self.saves_the_end = tlist, saved, saves_the_end
         self.covered = self.measured = 0
         self.values: list[Tensor] = []
@@ -144,14 +142,14 @@ class _Collector:
             self.values = joined or values
         saved = self.saved.part(self.saved.between(times[0], times[-1]))
         if len(saved.values):
-            self.states += as_states(self.equation, states_at(saved))
+            self.states += self.form.objects(states_at(saved))
         if self.covered < len(self.problem.times):
             return
         if self.saves_the_end:
             self.final_state = self.states[-1]
         else:
             end = self.tlist.part(slice(-1, None))
-            (self.final_state,) = as_states(self.equation, states_at(end))
+            (self.final_state,) = self.form.objects(states_at(end))
 
     def result(self, stats: dict[str, Any]) -> Result:
         state, block = self.problem.state, self.problem.system.hermitian_block

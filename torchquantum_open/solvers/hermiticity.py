@@ -32,14 +32,15 @@ def keeps_hermitian(
     allowed = 0.1 * call.options.settings.atol
     # Axes: batch, piece, time within the piece.
     difference = np.zeros((1, 1), complex)
+    samples = None if table is None else table.samples()
     for superoperator in superoperators:
         for matrix, coefficient in superoperator.parts:
             odd, even = (part[..., None, None] for part in _projections(matrix))
             allowed = max(allowed, tolerance(matrix.dtype))
-            if table is None or coefficient is None:
+            if samples is None or coefficient is None:
                 difference = difference + odd
             else:
-                values = _samples(table, columns[coefficient])
+                values = samples[..., columns[coefficient], :]
                 difference = difference + values.real * odd + 1j * values.imag * even
                 # Conjugate functions that are written separately are also sampled separately.
                 allowed = max(allowed, call.options.coefficient_tolerance)
@@ -63,9 +64,3 @@ def _projections(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
     own[..., places[:count]], mirrored[..., places[count:]] = values, values.conj()
     weights = x[union.rows] * z[union.cols]
     return np.asarray((own - mirrored) @ weights), np.asarray((own + mirrored) @ weights)
-
-
-def _samples(table: Table, column: int) -> np.ndarray:
-    polynomials = host_array(table.polynomials)[..., column, :]
-    width = polynomials.shape[-1]
-    return polynomials @ np.vander(np.linspace(0, 1, 2 * width), width, increasing=True).T

@@ -12,7 +12,7 @@ from torchquantum_open.core.expansion import expand, operator_list
 from torchquantum_open.core.matrix import Matrix
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.core.tracking import host_array, is_tracked, plain
-from torchquantum_open.solvers.options import read_options
+from torchquantum_open.solvers.options import NO_OWN, Own, read_options
 from torchquantum_open.solvers.schedule import read_tlist
 
 
@@ -31,10 +31,12 @@ class Operator(NamedTuple):
 class Call:
     """One call of a solver. Everything read through it must agree in device and batch shape."""
 
-    def __init__(self, solver: str, tlist: Any, keywords: Mapping[str, Any]) -> None:
+    def __init__(
+        self, solver: str, tlist: Any, keywords: Mapping[str, Any], own: Own = NO_OWN
+    ) -> None:
         self.solver = solver
         self.tlist = read_tlist(tlist)
-        self.options = read_options(solver, keywords, len(self.tlist.values) - 1)
+        self.options = read_options(solver, keywords, len(self.tlist.values) - 1, own)
         self.batch_shape: tuple[int, ...] = ()
         self._first: tuple[str, torch.device] | None = None
         self._batched: dict[str, tuple[int, ...]] = {}

@@ -1,16 +1,22 @@
 """The Lindblad master equation."""
 
-from itertools import product
+from itertools import chain
 from typing import Any, Unpack
 
-from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.dims import SCALAR, Dims
-from torchquantum_open.core.matrix import identity, kron, matmul
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.solvers.equation import Equation, Part, sum_by_coefficient
+from torchquantum_open.solvers.equation import Equation, Part
 from torchquantum_open.solvers.evolve import evolve
 from torchquantum_open.solvers.intake import Call, Operator, require_dims
 from torchquantum_open.solvers.options import Keywords
+from torchquantum_open.solvers.parts import (
+    common_space,
+    damping_part,
+    hamiltonian_part,
+    jump_parts,
+    on_both_sides,
+    on_stacked_columns,
+)
 from torchquantum_open.solvers.result import Result
 from torchquantum_open.solvers.sesolve import schrodinger_equation
 
@@ -53,33 +59,20 @@ def mesolve(
 
 
 def _lindblad_parts(hamiltonians: list[Operator], c_ops: list[Operator]) -> list[Part]:
-    """Kρ + ρK† + Σ CρC†, where K = −iH − ½ Σ C†C."""
-    K = [(h.scale(-1j), f) for H in hamiltonians for h, f in H.parts]
-    parts = []
-    for C in c_ops:
-        # With C = Σ f(t) A, every pair of its terms contributes.
-        for (a, f), (b, g) in product(sum_by_coefficient(C.parts), repeat=2):
-            b_dag, rate = b.dag(), _times_conjugate(f, g)
-            parts.append(Part(a, b_dag, rate))
-            K.append((matmul(b_dag, a).scale(-0.5), rate))
-    for k, f in sum_by_coefficient(K):
-        parts += [Part(k, None, f), Part(None, k.dag(), f, conjugated=True)]
-    return parts
+    """Σ CρC† + Kρ + ρK†, where K = −iH − ½ Σ C†C."""
+    K = chain(*map(hamiltonian_part, hamiltonians), *map(damping_part, c_ops))
+    return [*chain(*map(jump_parts, c_ops)), *on_both_sides(list(K))]
 
 
 def lindblad_equation(H: Operator, c_ops: list[Operator], start: Qobj, name: str) -> Equation:
     """`name` is that of the argument `start`."""
-    space = Dims(*H.dims.rows) if H.issuper else H.dims
-    for C in c_ops:
-        require_dims(
-            C.name, C.dims, Dims(tuple(space), tuple(space)) if C.issuper else space, H.name
-        )
+    space = common_space(H, c_ops)
     start = _checked_start(start, space, name, H.name)
 
     superoperators = [operator for operator in (H, *c_ops) if operator.issuper]
     parts = _lindblad_parts([] if H.issuper else [H], [C for C in c_ops if not C.issuper])
     if superoperators or not start.isoper:
-        parts = [_on_stacked_columns(part, space) for part in parts]
+        parts = [on_stacked_columns(part, space) for part in parts]
         parts += [Part(matrix, None, f) for L in superoperators for matrix, f in L.parts]
     return Equation(
         parts,
@@ -98,19 +91,3 @@ def _checked_start(start: Qobj, space: Dims, name: str, source: str) -> Qobj:
     expected = space if start.isoper else Dims(tuple(space), start._dims.cols)
     require_dims(name, start._dims, expected, source)
     return start
-
-
-def _on_stacked_columns(part: Part, space: Dims) -> Part:
-    """vec(A ρ B) = (Bᵀ ⊗ A) vec(ρ)"""
-    present = part.left or part.right
-    assert present is not None
-    n, m = space.shape
-    left = part.left or identity(n, present.dtype, present.device)
-    right = part.right or identity(m, present.dtype, present.device)
-    return part._replace(left=kron(right.transpose(), left), right=None)
-
-
-def _times_conjugate(f: Coefficient | None, g: Coefficient | None) -> Coefficient | None:
-    if g is None:
-        return f
-    return g.conj() if f is None else f * g.conj()

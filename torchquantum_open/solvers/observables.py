@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +12,13 @@ from torch import Tensor
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.coefficients.watch import Guard
 from torchquantum_open.core.dims import Dims
-from torchquantum_open.core.matrix import Dense, Matrix, Pattern, Sparse
-from torchquantum_open.core.matrix.checks import broadcast_batches
+from torchquantum_open.core.matrix import Dense, Matrix, Sparse
 from torchquantum_open.core.matrix.storage import take
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.qobjevo import QobjEvo
 from torchquantum_open.core.tracking import is_tracked, is_varied
+from torchquantum_open.engines.functionals import stack_rows, trace_row
 from torchquantum_open.measures.expectation import expect
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.intake import Call, require_dims
@@ -27,37 +28,88 @@ from torchquantum_open.solvers.schedule import Times
 Measure = Callable[[Tensor, Times], Tensor]
 
 
+class StateForm(NamedTuple):
+    """How an engine's state becomes an object: its dims, and whether its columns are stacked."""
+
+    dims: Dims
+    stacked: bool
+
+    @classmethod
+    def of(cls, equation: Equation) -> "StateForm":
+        return cls(equation.start._dims, equation.stacked)
+
+    def objects(self, states: Tensor) -> list[Qobj]:
+        """One object for each state along the first axis."""
+        if self.stacked:
+            states = states.reshape(*states.shape[:-2], *self.dims.shape[::-1]).mT
+        return [Qobj._wrap(Dense(state), self.dims) for state in states.unbind()]
+
+
+@dataclass(frozen=True)
+class FunctionMeasure:
+    """A `Measure` that calls `function(t, state)` at each time.
+
+    Attributes:
+        takes_batches: whether the function is sure to treat any batch axes member by member.
+    """
+
+    function: Callable[[Any, Qobj], Any]
+    name: str
+    form: StateForm
+    takes_batches: bool = False
+
+    def __call__(self, states: Tensor, times: Times) -> Tensor:
+        instants = times.tensor if is_tracked(times.tensor) else times.values.tolist()
+        guard = Guard(self.name, needed=is_varied(states) or is_varied(times.tensor))
+        numbers: list[Tensor] = []
+        for t, state in zip(instants, self.form.objects(states), strict=True):
+            # The calls at the ends show whether the function has trainable tensors of its own.
+            with guard if guard.needed or len(numbers) in (0, len(states) - 1) else nullcontext():
+                value = self.function(t, state)
+            numbers.append(as_number(value, f"the value of {self.name}", device=states.device))
+            guard.needed = guard.needed or is_varied(numbers[-1])
+        return torch.stack(numbers, dim=-1)
+
+
+def read_e_ops(e_ops: Any, equation: Equation, call: Call) -> dict[Any, Qobj | FunctionMeasure]:
+    """Each of `e_ops`, checked, under its key or position."""
+    return {
+        key: _operator(e_op, f"e_ops[{key!r}]", equation.start, call)
+        if isinstance(e_op, Qobj) or is_qutip_object(e_op)
+        else _function(e_op, f"e_ops[{key!r}]", equation, call)
+        for key, e_op in _by_key(e_ops).items()
+    }
+
+
 class Observables:
-    """The `e_ops` of one solve.
+    """The `e_ops` of a deterministic solve.
 
     Attributes:
         functionals: one row for each that the engine reads; the others need the states.
     """
 
     def __init__(self, e_ops: Any, equation: Equation, call: Call, from_states: bool) -> None:
-        self._equation, self._call = equation, call
-        named = _by_key(e_ops)
+        self._equation, start = equation, equation.start
+        named = read_e_ops(e_ops, equation, call)
         self.keys = list(named)
-        self._hermitian: list[bool] = []
+        self._hermitian = [isinstance(e_op, Qobj) and e_op.isherm for e_op in named.values()]
         self._sources: list[int | Measure] = []
         rows: list[Sparse] = []
-        for key, e_op in named.items():
-            name = f"e_ops[{key!r}]"
-            if not isinstance(e_op, Qobj) and not is_qutip_object(e_op):
-                self._sources.append(self._function(e_op, name))
-                self._hermitian.append(False)
+        stacked = equation.stacked or start.isoperket
+        for e_op in named.values():
+            if not isinstance(e_op, Qobj):
+                self._sources.append(e_op)
                 continue
-            operator = self._operator(e_op, name)
-            self._hermitian.append(operator.isherm)
-            matrix = equation.cast(operator._matrix)
+            matrix = equation.cast(e_op._matrix)
             if self.quadratic:
                 self._sources.append(_ket_measure(matrix))
             elif from_states or is_tracked(matrix.values):
-                self._sources.append(_trace_measure(self._trace_row(matrix)))
+                self._sources.append(_trace_measure(trace_row(matrix, stacked)))
             else:
                 self._sources.append(len(rows))
-                rows.append(self._trace_row(matrix))
-        self.functionals = self._stack(rows)
+                rows.append(trace_row(matrix, stacked))
+        size = start.shape[0] * start.shape[1]
+        self.functionals = stack_rows(rows, size, equation.dtype, start.device)
         self.need_states = len(rows) < len(named)
 
     @property
@@ -80,74 +132,31 @@ class Observables:
             for values, hermitian in zip(measured, self._hermitian, strict=True)
         ]
 
-    def _operator(self, e_op: Any, name: str) -> Qobj:
-        start, operator = self._equation.start, self._call.qobj(e_op, name)
-        if start.issuper:
-            raise ValueError(
-                f"{name} has no expectation value in a superoperator; use a function (t, state)"
-            )
-        space = Dims(*start._dims.rows) if start.isoperket else start._dims
-        expected = Dims(space.rows, space.rows) if self.quadratic else space.transposed()
-        require_dims(name, operator._dims, expected, "the state")
-        return operator
 
-    def _function(self, e_op: Any, name: str) -> Measure:
-        equation, options = self._equation, self._call.options
-        if isinstance(e_op, QobjEvo):
-            bound = QobjEvo(e_op, args=options.args, params=options.params)
-            return self._function(
-                lambda t, state: expect(self._operator(bound(t), name), state), name
-            )
-        if not callable(e_op):
-            raise TypeError(
-                f"{name} must be an operator or a function (t, state), got {type(e_op).__name__}; "
-                "wrap an array in Qobj, and a time-dependent list in QobjEvo"
-            )
-
-        def measure(states: Tensor, times: Times) -> Tensor:
-            instants = times.tensor if is_tracked(times.tensor) else times.values.tolist()
-            guard = Guard(name, needed=is_varied(states) or is_varied(times.tensor))
-            numbers: list[Tensor] = []
-            for t, state in zip(instants, as_states(equation, states), strict=True):
-                # The calls at the ends show whether the function has trainable tensors of its own.
-                with (
-                    guard if guard.needed or len(numbers) in (0, len(states) - 1) else nullcontext()
-                ):
-                    value = e_op(t, state)
-                numbers.append(as_number(value, f"the value of {name}", device=states.device))
-                guard.needed = guard.needed or is_varied(numbers[-1])
-            return torch.stack(numbers, dim=-1)
-
-        return measure
-
-    def _trace_row(self, matrix: Matrix) -> Sparse:
-        """The row that gives tr(O Y) = Σ Oᵢⱼ Yⱼᵢ from the flattened state."""
-        stacked = self._equation.stacked or self._equation.start.isoperket
-        sparse = matrix.to_sparse() if stacked else matrix.to_sparse().transpose()
-        columns, (n, m) = sparse.pattern.keys(), sparse.shape
-        return Sparse(Pattern((1, n * m), np.zeros_like(columns), columns), sparse.values)
-
-    def _stack(self, rows: list[Sparse]) -> Sparse:
-        if len(rows) == 1:
-            return rows[0]
-        start, batch = self._equation.start, broadcast_batches(*(row.batch_shape for row in rows))
-        nothing = torch.zeros((*batch, 0), dtype=self._equation.dtype, device=start.device)
-        pattern = Pattern(
-            (len(rows), start.shape[0] * start.shape[1]),
-            np.repeat(np.arange(len(rows)), np.array([row.pattern.nnz for row in rows], np.int64)),
-            np.concatenate([np.zeros(0, np.int64), *(row.pattern.cols for row in rows)]),
+def _operator(e_op: Any, name: str, start: Qobj, call: Call) -> Qobj:
+    operator = call.qobj(e_op, name)
+    if start.issuper:
+        raise ValueError(
+            f"{name} has no expectation value in a superoperator; use a function (t, state)"
         )
-        return Sparse(
-            pattern, torch.cat([nothing, *(row.values.expand(*batch, -1) for row in rows)], dim=-1)
+    space = Dims(*start._dims.rows) if start.isoperket else start._dims
+    expected = Dims(space.rows, space.rows) if start.type == "ket" else space.transposed()
+    require_dims(name, operator._dims, expected, "the state")
+    return operator
+
+
+def _function(e_op: Any, name: str, equation: Equation, call: Call) -> FunctionMeasure:
+    form = StateForm.of(equation)
+    if isinstance(e_op, QobjEvo):
+        bound = QobjEvo(e_op, args=call.options.args, params=call.options.params)
+        _operator(bound(call.tlist.values[0]), name, equation.start, call)
+        return FunctionMeasure(lambda t, state: expect(bound(t), state), name, form, True)
+    if not callable(e_op):
+        raise TypeError(
+            f"{name} must be an operator or a function (t, state), got {type(e_op).__name__}; "
+            "wrap an array in Qobj, and a time-dependent list in QobjEvo"
         )
-
-
-def as_states(equation: Equation, states: Tensor) -> list[Qobj]:
-    """Objects like the equation's start, from engine states of shape (time, *batch, n, m)."""
-    if equation.stacked:
-        states = states.reshape(*states.shape[:-2], *equation.start.shape[::-1]).mT
-    dims = equation.start._dims
-    return [Qobj._wrap(Dense(state), dims) for state in states.unbind()]
+    return FunctionMeasure(e_op, name, form)
 
 
 def _by_key(e_ops: Any) -> dict[Any, Any]:

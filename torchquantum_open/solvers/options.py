@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.engines.contract import Settings
@@ -36,9 +36,22 @@ _QUTIP_OPTIONS = (
 _BAR_STYLES = ("", "text", "enhanced", "tqdm")
 
 
+class Own(NamedTuple):
+    """What a solver takes beyond the shared keywords, and among QuTiP's `options`."""
+
+    keywords: tuple[str, ...] = ()
+    options: tuple[str, ...] = ()
+
+
+NO_OWN = Own()
+
+
 @dataclass(frozen=True)
 class Options:
-    """`progress_bar` and `store_states` are None where the solver is to decide."""
+    """`progress_bar` and `store_states` are None where the solver is to decide.
+
+    `given` has every keyword and option that is not None, for the solver to read its own from.
+    """
 
     settings: Settings
     args: dict[str, Any] | None
@@ -46,6 +59,7 @@ class Options:
     saveat: Any
     store_states: bool | None
     progress_bar: bool | None
+    given: Mapping[str, Any]
 
     @property
     def coefficient_tolerance(self) -> float:
@@ -53,13 +67,12 @@ class Options:
         return 0.1 * (self.settings.rtol + self.settings.atol)
 
 
-def read_options(solver: str, keywords: Mapping[str, Any], intervals: int) -> Options:
+def read_options(solver: str, keywords: Mapping[str, Any], intervals: int, own: Own) -> Options:
     """`intervals` is the number of them in tlist, to each of which QuTiP's `nsteps` applies."""
-    _refuse_unknown(
-        keywords, ("e_ops", *Keywords.__annotations__), f"{solver}() has no keyword", TypeError
-    )
+    known = ("e_ops", *own.keywords, *Keywords.__annotations__)
+    _refuse_unknown(keywords, known, f"{solver}() has no keyword", TypeError)
     given = {name: value for name, value in keywords.items() if value is not None}
-    given |= _from_qutip(given.pop("options", {}), given)
+    given |= _from_qutip(given.pop("options", {}), given, own)
     if not isinstance(given.get("args", {}), dict):
         raise TypeError(
             f"args must be a dict of names and values, got {type(given['args']).__name__}; "
@@ -69,13 +82,13 @@ def read_options(solver: str, keywords: Mapping[str, Any], intervals: int) -> Op
         raise ValueError("saveat and options['store_states'] both say what to keep; give only one")
     defaults = Settings()
     settings = Settings(
-        rtol=_amount(given, "rtol", defaults.rtol, below=1),
-        atol=_amount(given, "atol", defaults.atol, below=1),
-        max_step=_amount(given, "max_step", 0) or math.inf,
-        max_steps=(_amount(given, "nsteps", 0) or math.inf) * max(1, intervals),
-        engine=_choice(given, "engine", ("auto", *ENGINES)),
+        rtol=read_amount(given, "rtol", defaults.rtol, below=1),
+        atol=read_amount(given, "atol", defaults.atol, below=1),
+        max_step=read_amount(given, "max_step", 0) or math.inf,
+        max_steps=(read_amount(given, "nsteps", 0) or math.inf) * max(1, intervals),
+        engine=read_choice(given, "engine", ("auto", *ENGINES)),
         method=given.get("method"),
-        gradient=_choice(given, "gradient", ("adjoint", "backprop")),
+        gradient=read_choice(given, "gradient", ("adjoint", "backprop")),
     )
     if settings.rtol == settings.atol == 0:
         raise ValueError("rtol and atol are both 0; at least one must be positive, such as 1e-12")
@@ -91,15 +104,17 @@ def read_options(solver: str, keywords: Mapping[str, Any], intervals: int) -> Op
         given.get("saveat"),
         given.get("store_states"),
         None if bar is None else bool(bar),
+        given,
     )
 
 
-def _from_qutip(options: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+def _from_qutip(options: Any, keywords: Mapping[str, Any], own: Own) -> dict[str, Any]:
     if not isinstance(options, Mapping):
         raise TypeError(
             f"options must be a dict such as {{'rtol': 1e-8}}, got {type(options).__name__}"
         )
-    _refuse_unknown(options, _QUTIP_OPTIONS, "options has no supported key", ValueError)
+    known = (*_QUTIP_OPTIONS, *own.options)
+    _refuse_unknown(options, known, "options has no supported key", ValueError)
     if options.get("normalize_output"):
         raise ValueError(
             "options['normalize_output'] cannot be True: states are never renormalised; "
@@ -107,7 +122,6 @@ def _from_qutip(options: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
         )
     for name in options.keys() & keywords.keys():
         raise ValueError(f"{name} is given both as a keyword and in options; give it once")
-    # The final state is always kept, so store_final_state needs no translation.
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -121,7 +135,7 @@ def _refuse_unknown(
             raise error(f"{complaint} {name!r}; {hint}the choices are {', '.join(known)}")
 
 
-def _amount(
+def read_amount(
     given: Mapping[str, Any], name: str, default: float, below: float | None = None
 ) -> float:
     if name not in given:
@@ -136,7 +150,7 @@ def _amount(
     return float(value)
 
 
-def _choice(given: Mapping[str, Any], name: str, choices: tuple[str, ...]) -> str:
+def read_choice(given: Mapping[str, Any], name: str, choices: tuple[str, ...]) -> str:
     choice = given.get(name, choices[0])
     if choice not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {choice!r}")

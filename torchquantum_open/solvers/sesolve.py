@@ -4,10 +4,11 @@ from typing import Any, Unpack
 
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.solvers.equation import Equation, Part, sum_by_coefficient
+from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.evolve import evolve
 from torchquantum_open.solvers.intake import Call, Operator, require_dims
 from torchquantum_open.solvers.options import Keywords
+from torchquantum_open.solvers.parts import hamiltonian_part, on_the_left
 from torchquantum_open.solvers.result import Result
 
 __all__ = ["sesolve"]
@@ -47,4 +48,4 @@ def schrodinger_equation(H: Operator, start: Qobj, name: str) -> Equation:
             "use .dag() on a bra, or mesolve for a vectorised state"
         )
     require_dims(name, start._dims, Dims(H.dims.cols, start._dims.cols), H.name)
-    return Equation([Part(h.scale(-1j), None, f) for h, f in sum_by_coefficient(H.parts)], start)
+    return Equation(on_the_left(hamiltonian_part(H)), start)

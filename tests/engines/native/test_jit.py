@@ -18,12 +18,13 @@ def doubling():
 def test_a_change_to_any_file_starts_a_new_cache(tmp_path, monkeypatch):
     copy = tmp_path / "native"
     shutil.copytree(Path(jit.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    monkeypatch.setattr(jit, "__file__", str(copy / "jit.py"))
-    before = jit._digest_of_sources()
-    assert jit.kernel(doubling()).py_func.__qualname__.endswith(before)
+    assert jit.kernel(doubling()).py_func.__qualname__.endswith(jit._digest(Path(__file__).parent))
+    monkeypatch.setattr(jit, "_ENGINE", copy)
+    folders, digest = (copy, copy / "trajectories"), jit._digest.__wrapped__
+    before = [digest(folder) for folder in folders]
     with (copy / "lanes.py").open("a") as callee:
         callee.write("\n")
-    assert jit._digest_of_sources() != before
+    assert not set(before) & {digest(folder) for folder in folders}
 
 
 def test_with_nowhere_to_cache_a_kernel_compiles_and_says_so_once(monkeypatch, capsys):

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchquantum_open.engines.contract import HOPELESS_STEPS
 from torchquantum_open.engines.native.generator import Generator
-from torchquantum_open.engines.native.jit import kernel, subroutine
+from torchquantum_open.engines.native.jit import inlined, kernel, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.layout import Functionals
 from torchquantum_open.engines.native.taylor import (
@@ -24,7 +24,7 @@ from torchquantum_open.engines.native.taylor import (
 # Places in a clock, the array through which a kernel resumes and another thread watches it.
 TIME, STEPS, EVALUATIONS, OUTPUTS, LAST_STEP, STATUS = range(6)
 CLOCK_SIZE = 6
-FINE, OVERFLOW, STIFF, OUT_OF_STEPS = range(4)
+FINE, OVERFLOW, STIFF, OUT_OF_STEPS, DIVERGED = range(5)
 
 
 class Outputs(NamedTuple):
@@ -121,6 +121,37 @@ def find_piece(pieces: Pieces, time: float) -> int:
     return low
 
 
+@inlined
+def next_step(
+    generator: Generator,
+    pieces: Pieces,
+    control: Control,
+    work: Workspace,
+    clock: np.ndarray,
+    stop: float,
+    max_steps: float,
+) -> tuple[int, float, float]:
+    """Expand row 0 at the clock's time; return the order, the span, and where the step ends.
+
+    If there can be no step, the clock's status says why.
+    """
+    time = clock[TIME]
+    if clock[STEPS] >= max_steps:
+        clock[STATUS] = OUT_OF_STEPS
+        return 0, 0.0, time
+    piece = find_piece(pieces, time)
+    end = min(stop, pieces.edges[piece + 1], time + control.max_step)
+    end = trial_end(generator, pieces, piece, time, end, work)
+    span = end - time
+    order, fraction = expand(generator, pieces, piece, time, span, control, work)
+    if fraction < 1:
+        end = min(end, time + fraction * span)
+    clock[LAST_STEP] = end - time
+    if end < stop and not (end - time) * HOPELESS_STEPS > pieces.edges[piece + 1] - time:
+        clock[STATUS] = STIFF
+    return order, span, end
+
+
 @kernel
 def advance(
     generator: Generator,
@@ -144,21 +175,8 @@ def advance(
     while clock[TIME] < stop:
         time = clock[TIME]
         _checkpoint(tape, int(clock[STEPS]), time, work, size)
-        if clock[STEPS] >= max_steps:
-            clock[STATUS] = OUT_OF_STEPS
-            break
-        piece = find_piece(pieces, time)
-        end = min(stop, pieces.edges[piece + 1], time + control.max_step)
-        end = trial_end(generator, pieces, piece, time, end, work)
-        span = end - time
-        order, fraction = expand(generator, pieces, piece, time, span, control, work)
-        if control.cancelled[0]:
-            return
-        if fraction < 1:
-            end = min(end, time + fraction * span)
-        clock[LAST_STEP] = end - time
-        if end < stop and not (end - time) * HOPELESS_STEPS > pieces.edges[piece + 1] - time:
-            clock[STATUS] = STIFF
+        order, span, end = next_step(generator, pieces, control, work, clock, stop, max_steps)
+        if control.cancelled[0] or clock[STATUS]:
             break
         first = last = int(clock[OUTPUTS])
         while last < len(outputs.times) and outputs.times[last] <= end:

@@ -3,25 +3,27 @@
 import hashlib
 import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 
+_ENGINE = Path(__file__).parent
 
-def _digest_of_sources() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+
+@cache
+def _digest(folder: Path) -> str:
+    """Of the sources that a kernel in `folder` can call: those beside it, and the engine's own."""
+    sources = sorted({*_ENGINE.glob("*.py"), *folder.glob("*.py")})
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
-
-
-_DIGEST = _digest_of_sources()
 
 
 def _compile(function: Callable[..., Any], **options: bool) -> Any:
     # Numba checks only a kernel's own file for changes, though its callees are compiled into it.
     # The cache is filed under this name, so a change to any file of the engine starts a new one.
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     jit_options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(cache=True, **jit_options)(function)
@@ -55,7 +57,8 @@ class _CompilationNotice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith(__package__):
             self.given = True
             print(
                 "torchquantum_open: compiling CPU kernels for this installation (up to about "

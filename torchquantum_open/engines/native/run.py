@@ -29,6 +29,15 @@ from torchquantum_open.engines.system import Problem
 _DECAY_IN_A_STEP = 1e3
 
 
+def make_control(
+    settings: Settings, scale: float, dtype: torch.dtype, cancelled: np.ndarray
+) -> Control:
+    """The step control for a vector whose largest entry is about `scale`."""
+    ceiling = min(1e150 * scale, 1e-3 * torch.finfo(dtype).max)
+    atol, rtol = max(settings.atol, 1e-30) * scale, settings.rtol / _DECAY_IN_A_STEP
+    return Control(rtol, atol, settings.max_step, 1e-100 * scale, ceiling, cancelled)
+
+
 class Run:
     """Every batch member's state and clock, and what they share. The arithmetic is float64."""
 
@@ -63,12 +72,7 @@ class Run:
         self._idle_workspaces: list[Workspace] = []
 
     def control(self, scale: float) -> Control:
-        """The step control for a vector whose largest entry is about `scale`."""
-        scale, settings = scale or 1.0, self.settings
-        ceiling = min(1e150 * scale, 1e-3 * torch.finfo(self.problem.state.dtype).max)
-        atol = max(settings.atol, 1e-30) * scale
-        rtol = settings.rtol / _DECAY_IN_A_STEP
-        return Control(rtol, atol, settings.max_step, 1e-100 * scale, ceiling, self.cancelled)
+        return make_control(self.settings, scale or 1.0, self.problem.state.dtype, self.cancelled)
 
     def generator(self, index: int) -> Generator:
         key = index if self.pairs.batched else 0
@@ -177,4 +181,6 @@ def raise_any_failure(clocks: np.ndarray) -> None:
         raise IntegrationFailure.overflow(time)
     if status == forward.STIFF:
         raise IntegrationFailure.stiff(time, float(clock[forward.LAST_STEP]))
+    if status == forward.DIVERGED:
+        raise IntegrationFailure.diverged(time, float(clock[forward.LAST_STEP]))
     raise IntegrationFailure.out_of_steps(time)

@@ -35,7 +35,7 @@ _MAX_REACH = 1e3
 _MIN_SHARE = 1e-6
 
 # Rows of a workspace after the terms. The products Gₖ yₙ of the last few orders follow them.
-_INVERSE_TOLERANCE, _SECOND_PLANE, SPARE, _PRODUCTS = range(MAX_ORDER + 1, MAX_ORDER + 5)
+_INVERSE_TOLERANCE, SECOND_PLANE, SPARE, _PRODUCTS = range(MAX_ORDER + 1, MAX_ORDER + 5)
 
 
 class Pieces(NamedTuple):
@@ -199,7 +199,7 @@ def expand(
         u, out = WIDTH + n * stride, WIDTH + (n + 1) * stride
         v = u + generator.plane
         if size == generator.plane:
-            v = WIDTH + _SECOND_PLANE * stride
+            v = WIDTH + SECOND_PLANE * stride
             reflect(generator, vectors, u, v)
         for channel in range(1 + channels):
             k = channel - 1

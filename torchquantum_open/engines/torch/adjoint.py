@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import host_array, outside_transforms
+from torchquantum_open.engines import bounds
 from torchquantum_open.engines.contract import (
     HOPELESS_STEPS,
     Block,
@@ -21,7 +22,6 @@ from torchquantum_open.engines.contract import (
     Settings,
 )
 from torchquantum_open.engines.system import Problem
-from torchquantum_open.engines.torch import bounds
 from torchquantum_open.engines.torch.checkpoints import CAPACITY, Schedule, split
 from torchquantum_open.engines.torch.condense import DIFFERENTIATED_ENTRIES, condense
 from torchquantum_open.engines.torch.control import StepControl
@@ -29,7 +29,6 @@ from torchquantum_open.engines.torch.forward import blocks, plain_states
 from torchquantum_open.engines.torch.gradients import Gradients
 from torchquantum_open.engines.torch.leg import Leg
 from torchquantum_open.engines.torch.pieces import edges
-from torchquantum_open.engines.torch.replay import outside_transforms
 from torchquantum_open.engines.torch.stepper import Stepper
 
 # A leg whose state strays on the way back is halved, and its halves too, this many times at most.

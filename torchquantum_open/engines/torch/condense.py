@@ -27,11 +27,20 @@ def condense(problem: Problem, most_entries: int) -> Problem:
     A large one keeps the form A·Y·B.
     """
     state = problem.state.expand(*problem.batch_shape, -1, -1)
-    terms = _merged(problem.system.terms)
-    if _worth_assembling(terms, state, most_entries):
-        terms = _merged([_assembled(term, state) for term in terms])
+    terms, assembled = condense_terms(problem.system.terms, state, most_entries)
+    if assembled:
         state = state.flatten(-2).unsqueeze(-1)
     return replace(problem, state=state, system=replace(problem.system, terms=terms))
+
+
+def condense_terms(
+    terms: Sequence[Term], state: Tensor, most_entries: int
+) -> tuple[tuple[Term, ...], bool]:
+    """Fewer terms with the same sum, and whether they act on Y flattened to a column."""
+    terms = _merged(terms)
+    if _worth_assembling(terms, state, most_entries):
+        return _merged([_assembled(term, state) for term in terms]), True
+    return terms, False
 
 
 def _merged(terms: Sequence[Term]) -> tuple[Term, ...]:

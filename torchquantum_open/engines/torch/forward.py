@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.tracking import is_tracked
+from torchquantum_open.core.tracking import is_tracked, outside_transforms
 from torchquantum_open.engines.contract import (
     BLOCK_BYTES,
     Block,
@@ -17,7 +17,7 @@ from torchquantum_open.engines.contract import (
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch.condense import DIFFERENTIATED_ENTRIES, PLAIN_ENTRIES, condense
 from torchquantum_open.engines.torch.control import StepControl
-from torchquantum_open.engines.torch.replay import Replay, outside_transforms
+from torchquantum_open.engines.torch.replay import Replay
 from torchquantum_open.engines.torch.stepper import Stepper
 
 

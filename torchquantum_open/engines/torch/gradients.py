@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.matrix import Matrix
+from torchquantum_open.engines import bounds
 from torchquantum_open.engines.system import Problem
-from torchquantum_open.engines.torch import bounds
 from torchquantum_open.engines.torch.control import as_complex, as_real
 from torchquantum_open.engines.torch.generator import Generator
 from torchquantum_open.engines.torch.leg import Parameter

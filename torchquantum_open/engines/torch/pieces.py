@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.engines import bounds
 from torchquantum_open.engines.system import Problem
-from torchquantum_open.engines.torch import bounds
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,8 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack as outside_transforms
 
-from torchquantum_open.core.tracking import plain
+from torchquantum_open.core.tracking import outside_transforms, plain
 from torchquantum_open.engines.contract import Monitor, Settings
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch.control import StepControl

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchquantum_open.core.matrix import Matrix, Sparse, add
 from torchquantum_open.core.table import Table
 from torchquantum_open.core.tracking import host_array
-from torchquantum_open.engines.system import LinearSystem, Term
+from torchquantum_open.engines.system import LinearSystem, Term, factors_of
 
 
 def norm(matrix: Matrix) -> Tensor:
@@ -35,9 +35,7 @@ def coefficient_peaks(table: Table) -> Tensor:
 def rates(system: LinearSystem) -> np.ndarray:
     """For each piece, a bound on the generator's norm over all members."""
     peaks = _column_peaks(system)
-    return np.sum(
-        [_term_norm(term) * abs(peaks[term.coefficient]) for term in system.terms], axis=0
-    )
+    return np.sum([term_norm(term) * abs(peaks[term.coefficient]) for term in system.terms], axis=0)
 
 
 def decay_rates(system: LinearSystem) -> np.ndarray:
@@ -50,9 +48,9 @@ def decay_rates(system: LinearSystem) -> np.ndarray:
 
 
 def _decay_rate(term: Term, peak: np.ndarray) -> np.ndarray:
-    factors = _factors(term)
+    factors = factors_of([term])
     if len(factors) == 2:
-        return _term_norm(term) * abs(peak)
+        return term_norm(term) * abs(peak)
     (factor,) = factors
     hermitian, skew = (_largest(norm(add(factor, factor.dag().scale(sign)))) for sign in (1, -1))
     return (hermitian * peak.real + skew * peak.imag) / 2
@@ -67,12 +65,8 @@ def _column_peaks(system: LinearSystem) -> dict[int | None, np.ndarray]:
     return {None: np.ones(len(largest)), **dict(enumerate(largest.T))}
 
 
-def _factors(term: Term) -> list[Matrix]:
-    return [factor for factor in (term.left, term.right) if factor is not None]
-
-
-def _term_norm(term: Term) -> float:
-    return math.prod(_largest(norm(factor)) for factor in _factors(term))
+def term_norm(term: Term) -> float:
+    return math.prod(_largest(norm(factor)) for factor in factors_of([term]))
 
 
 def _largest(members: Tensor) -> float:

@@ -1,0 +1,134 @@
+"""Diffusive trajectories by splitting; docs/architecture.md derives the scheme.
+
+The system runs to the middle of each step. There each channel acts for the whole step h, as
+exp(hA/2) · exp(yB) · exp(hA/2). Every factor is a completely positive map.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchquantum_open.engines.native.forward import DIVERGED, LAST_STEP, STATUS, TIME
+from torchquantum_open.engines.native.jit import kernel, subroutine
+from torchquantum_open.engines.native.lanes import WIDTH, largest, load, raise_peak, splat, store
+from torchquantum_open.engines.native.trajectories.algebra import (
+    act,
+    combine,
+    is_ket,
+    normalise,
+    overlap,
+    read_factors,
+    row,
+)
+from torchquantum_open.engines.native.trajectories.passage import Voyage, depart, step_towards
+
+# One series covers at most this much of an exponent's norm, so that its terms cannot cancel badly.
+_REACH, _MAX_TERMS, _MAX_SERIES = 8.0, 100, 1e4
+
+
+class Signals(NamedTuple):
+    grid: np.ndarray
+    increments: np.ndarray  # (trajectory, step, channel): dW, or dy itself if `given`
+    given: bool
+    bins: np.ndarray
+    sums: np.ndarray  # (trajectory, bin, channel), zero at first
+    gains: np.ndarray  # (trajectory, bin), zero at first
+
+
+@subroutine
+def _draw(voyage: Voyage, channel: int, step: float, wiener: float) -> float:
+    """A signal y whose mean and variance are right to second order in the step; NaN if none is."""
+    model, work, state = voyage.model, voyage.work, np.int64(WIDTH)
+    bank, values, vectors, b = model.channels, voyage.factors, work.vectors, 2 * channel
+    once, twice = row(work, np.int64(1)), row(work, np.int64(2))
+    drift, later = row(work, np.int64(3)), row(work, np.int64(4))
+    act(bank, values, b, work, state, once)
+    act(bank, values, b, work, once, twice)
+    act(bank, values, b + 1, work, state, drift)
+    combine(vectors, 1.0, drift, 0.5, twice, model.drift.size)
+    act(bank, values, b, work, drift, later)
+    mean, square = overlap(model, vectors, state, once), overlap(model, vectors, state, twice)
+    slope = overlap(model, vectors, state, later)
+    if is_ket(model):
+        mean, square = 2 * mean, 2 * (square + overlap(model, vectors, once, once))
+        slope += overlap(model, vectors, drift, once) + overlap(model, vectors, once, twice)
+        slope *= 2
+    widening, shift = step * (square - mean * mean), 0.5 * step * step * slope
+    if not (abs(widening) < 2 and shift * shift < step):
+        return np.nan
+    return step * mean + shift + math.exp(0.5 * widening) * wiener
+
+
+@subroutine
+def _exponentiate(voyage: Voyage, index: int, amount: float, tolerance: float) -> float:
+    """Apply exp(amount · operator) and normalise; return the logarithm of the gain in weight."""
+    model, work, state = voyage.model, voyage.work, np.int64(WIDTH)
+    bank, vectors, size = model.channels, work.vectors, model.drift.size
+    norm = 0.0
+    for channel in range(bank.firsts[index], bank.firsts[index + 1]):
+        norm += bank.generator.norms[channel] * abs(voyage.factors[bank.factors[channel]])
+    if not abs(amount) * norm < _REACH * _MAX_SERIES:
+        return np.nan
+    parts, gain = math.ceil(abs(amount) * norm / _REACH), 0.0
+    for _ in range(parts):
+        term, mean = state, 0.0
+        for n in range(1, _MAX_TERMS):
+            image = row(work, 1 + n % 2)
+            act(bank, voyage.factors, index, work, term, image)
+            if n == 1:
+                # The operator's mean only scales the state, and would need many terms to do it.
+                mean = overlap(model, vectors, state, image)
+            scale, shift, peak = splat(amount / (parts * n)), splat(mean), splat(0.0)
+            for i in range(0, size, WIDTH):
+                entries = scale * (load(vectors, image + i) - shift * load(vectors, term + i))
+                store(vectors, image + i, entries)
+                store(vectors, state + i, load(vectors, state + i) + entries)
+                peak = raise_peak(peak, entries)
+            term = image
+            if largest(peak) <= tolerance:
+                break
+        gain += math.log(normalise(model, vectors, state))
+        gain += (2 if is_ket(model) else 1) * mean * amount / parts
+    return gain
+
+
+@subroutine
+def _drift_to(voyage: Voyage, run: int, stop: float) -> bool:
+    """Follow the system up to `stop`. False if the trajectory cannot go on."""
+    while not (voyage.clock[STATUS] or voyage.control.cancelled[0]):
+        if voyage.clock[TIME] >= stop:
+            return True
+        step_towards(voyage, run, stop, -np.inf)
+    return False
+
+
+@kernel
+def run_diffusion(voyage: Voyage, starts: np.ndarray, signals: Signals) -> None:
+    """Run a trajectory from each start."""
+    grid, clock, channels = signals.grid, voyage.clock, signals.increments.shape[2]
+    for run in range(len(starts)):
+        depart(voyage, starts, run)
+        for k in range(len(grid) - 1):
+            step = grid[k + 1] - grid[k]
+            if not _drift_to(voyage, run, grid[k] + 0.5 * step):
+                return
+            read_factors(voyage.model.channels, clock[TIME], voyage.factors)
+            tolerance = voyage.control.atol * max(step / (grid[-1] - grid[0]), 1e-6)
+            for turn in range(channels):
+                # Taking turns in both directions cancels the error of channels that do not commute.
+                channel = channels - 1 - turn if k % 2 else turn
+                y = signals.increments[run, k, channel]
+                if not signals.given:
+                    y = _draw(voyage, channel, step, y)
+                gain = _exponentiate(voyage, 2 * channel + 1, 0.5 * step, tolerance)
+                gain += _exponentiate(voyage, 2 * channel, y, tolerance)
+                gain += _exponentiate(voyage, 2 * channel + 1, 0.5 * step, tolerance)
+                if not abs(gain) < np.inf:
+                    clock[STATUS], clock[LAST_STEP] = DIVERGED, step
+                    return
+                if len(signals.bins):
+                    signals.sums[run, signals.bins[k], channel] += y
+                    signals.gains[run, signals.bins[k]] += gain
+        if not _drift_to(voyage, run, grid[-1]):
+            return

@@ -1,0 +1,125 @@
+"""The steps of a diffusion: from the user's `dt`, or from the system's own time scales."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import SeedSequence
+from torch import Tensor
+
+from torchquantum_open.core.table import sliver_width
+from torchquantum_open.core.tracking import outside_transforms
+from torchquantum_open.engines.contract import IntegrationFailure, Settings
+from torchquantum_open.engines.dispatch import simulator
+from torchquantum_open.engines.draws import Draws
+from torchquantum_open.engines.process import Diffusion
+from torchquantum_open.solvers.monitoring.time_scales import rates
+
+# The default step, times the rate; docs/trajectories.md has the biases that this gives.
+_REACH = 0.1
+# Steps this many times the default bias the mean by some percent.
+_COARSE = 10
+# The states on which the rates are judged come from a few rough trajectories with fixed seeds.
+_PILOT_REACH, _PILOT_RUNS, _PILOT_TIMES, _PILOT_ENTRIES, _PILOT_ATTEMPTS = 0.4, 3, 16, 1 << 18, 4
+_MOST_STEPS = 1e8
+
+
+def grid_for(process: Diffusion, dt: float, settings: Settings) -> np.ndarray:
+    """Steps that end on all of the process's times, and are at most `dt` unless that is 0."""
+    if dt:
+        return _divided(_knots(process, everywhere=False), dt)
+    knots = _knots(process, everywhere=True)
+    with outside_transforms():
+        process = process.plain()
+        longest = _on_intervals(
+            _longest_steps(process, _visited(process, settings)), process, knots
+        )
+    return _divided(knots, longest)
+
+
+def warn_if_coarse(process: Diffusion, cause: str, remedy: str) -> None:
+    """Warn of steps that are far too long even for the starting state."""
+    grid = process.grid
+    with outside_transforms():
+        process = process.plain()
+        longest = _on_intervals(_longest_steps(process, _starts(process)), process, grid)
+    for step in np.flatnonzero(np.diff(grid) > _COARSE * longest)[:1]:
+        warnings.warn(
+            f"{cause} gives a step of {grid[step + 1] - grid[step]:.3g}, where the system's time "
+            f"scales call for about {longest[step]:.2g}, so the results are biased; {remedy}",
+            stacklevel=4,
+        )
+
+
+def _longest_steps(process: Diffusion, states: Tensor, reach: float = _REACH) -> np.ndarray:
+    """For each piece. Rounded down to few values, so a small change of parameters changes none."""
+    found = np.maximum(rates(process, states), 1e-300)
+    return 2.0 ** (np.floor(3 * np.log2(reach / found)) / 3)
+
+
+def _starts(process: Diffusion) -> Tensor:
+    return process.starts.squeeze(-3).expand(*process.batch_shape, -1, -1)
+
+
+def _visited(process: Diffusion, settings: Settings) -> Tensor:
+    """States along the pilot trajectories, with shape (samples, *batch, n, m)."""
+    start, stop = process.times[[0, -1]]
+    if start == stop or not process.channels:
+        return _starts(process)
+    room = _PILOT_ENTRIES / _starts(process).numel()
+    runs, count = (_PILOT_RUNS, _PILOT_TIMES) if room > 16 else (1, _PILOT_TIMES // 2)
+    # Denser at first, where transients are. Uneven, so as not to keep time with an oscillation.
+    times = start + (stop - start) * np.linspace(0, 1, count + 1) ** 2.5
+    pilot = replace(process, times=times, keep=np.ones(len(times), bool), observables=())
+    knots = _knots(pilot, everywhere=True)
+    longest = _on_intervals(_longest_steps(pilot, _starts(pilot), _PILOT_REACH), pilot, knots)
+    rough = replace(settings, method="splitting", rtol=1e-3, atol=1e-4, max_steps=math.inf)
+    draws = Draws(SeedSequence(0).spawn(runs))
+    for attempt in range(_PILOT_ATTEMPTS):
+        grid = _divided(knots, np.minimum(longest, np.diff(knots)) / 8**attempt)
+        pilot = replace(pilot, grid=grid, bins=np.zeros(0, np.int64))
+        try:
+            states = simulator(pilot, rough).run(draws, lambda fraction: None).states
+        except IntegrationFailure:
+            if attempt + 1 == _PILOT_ATTEMPTS:
+                raise
+        else:
+            break
+    return states.movedim(-3, 0).flatten(0, 1)
+
+
+def _knots(process: Diffusion, everywhere: bool) -> np.ndarray:
+    """The process's times, and the table's edges: all, or those where a channel may jump."""
+    times, table = process.times, process.system.table
+    if table is None or len(times) == 1:
+        edges = times[:0]
+    elif everywhere:
+        edges = table.edges
+    else:
+        varies = any(term.coefficient is not None for terms in process.channels for term in terms)
+        edges = table.edges[table.sharp & varies]
+    knots = np.union1d(times, edges)
+    # A step needs a middle that differs from its ends.
+    wide = np.diff(knots) > 8 * sliver_width(knots, knots[1:])
+    knots = np.append(knots[:1], knots[1:][wide])
+    knots[-1] = times[-1]
+    return knots
+
+
+def _on_intervals(by_piece: np.ndarray, process: Diffusion, knots: np.ndarray) -> np.ndarray:
+    """For each interval between the knots, the value of the piece at its middle."""
+    return by_piece[process.edges[1:-1].searchsorted((knots[:-1] + knots[1:]) / 2)]
+
+
+def _divided(knots: np.ndarray, longest: np.ndarray | float) -> np.ndarray:
+    lengths = np.diff(knots)
+    # The slack keeps an interval that is a multiple of the step, but for rounding, from one more.
+    parts = np.maximum(np.ceil(lengths / longest * (1 - 1e-5)), 1)
+    if parts.sum() > _MOST_STEPS:
+        raise IntegrationFailure.stiff(float(knots[0]), float((lengths / parts).min()))
+    counts = parts.astype(np.int64)
+    within = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+    return np.append(
+        knots[:-1].repeat(counts) + within * (lengths / parts).repeat(counts), knots[-1]
+    )

@@ -1,0 +1,102 @@
+"""How long a step of the splitting scheme may be, judged on states that the system visits.
+
+The scheme's error comes from the measurement B not commuting with the drift G, nor with its own
+damping. Its bias is about (h · rate)²/12, where
+
+    rate² = ‖[G, [G, B]] Y‖/√γ + √γ ‖[G, B] Y‖ + γ²
+
+and γ is the variance of B near Y: how fast the measurement tells states apart. The norms of the
+operators would do as bounds, but they grow with the cutoff, where no state goes.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquantum_open.core.tracking import host_array
+from torchquantum_open.engines.process import Diffusion, Sum
+from torchquantum_open.engines.system import Term, by_coefficient
+
+Map = Callable[[Tensor], Tensor]
+
+
+def rates(process: Diffusion, states: Tensor) -> np.ndarray:
+    """The rate on each piece of the table. `states` has weight 1 and shape (..., *batch, n, m)."""
+    sizes = _Sizes(process)
+    drift = {k: _map(terms) for k, terms in by_coefficient(process.system.terms).items()}
+    moves = [G(states) for G in drift.values()]
+    variance, bent, turned = np.zeros((3, len(process.edges) - 1))
+    for channel in process.channels[::2]:
+        for j, terms in by_coefficient(channel).items():
+            B, own = _map(terms), _variance(process, terms, states, moves)
+            if own == 0:
+                continue
+            size, slope = sizes.of(j), sizes.of(j, 1)
+            # Measured in units of the coefficient's peak, which stay finite where it crosses zero.
+            unit = own**0.5 * sizes.of(j).max() or 1.0
+            variance += own * size**2
+            turned += own**0.5 * slope
+            bent += own**0.5 * sizes.of(j, 2) / unit
+            for k, G in drift.items():
+                once = _commutator(G, B)
+                turn = _largest(once(states))
+                turned += turn * sizes.of(k) * size
+                bent += turn * (sizes.of(k, 1) * size + 2 * sizes.of(k) * slope) / unit
+                for outer, F in drift.items() if turn else ():
+                    bend = _largest(_commutator(F, once)(states))
+                    bent += bend * sizes.of(outer) * sizes.of(k) * size / unit
+    return np.sqrt(bent + np.sqrt(variance) * turned + variance**2)
+
+
+class _Sizes:
+    """The largest magnitudes of the coefficients and their derivatives on each piece."""
+
+    def __init__(self, process: Diffusion) -> None:
+        table, self._widths = process.system.table, np.diff(process.edges)
+        self._peaks = [] if table is None else [table.peaks(order) for order in range(3)]
+
+    def of(self, column: int | None, order: int = 0) -> np.ndarray:
+        if column is None:
+            return np.full(len(self._widths), float(order == 0))
+        return self._peaks[order][:, column] / self._widths**order
+
+
+def _variance(process: Diffusion, terms: Sum, states: Tensor, moves: Sequence[Tensor]) -> float:
+    """The largest ‖(B − ⟨B⟩) Z‖²/‖Z‖², for Z a state or a direction in which it is pushed.
+
+    An eigenstate of B has no variance itself, but what leaks out of it does.
+    """
+    B = _map(terms)
+    raised = _map([Term(t.left and t.left.dag(), t.right and t.right.dag()) for t in terms])
+    mean = _overlap(states, B(states)) / _overlap(states, states)
+    largest = 0.0
+    for push in (states, raised(states), *moves):
+        floor = 1e-6 * _norm(push)
+        if push is not states:
+            push = push - _overlap(states, push) / _overlap(states, states) * states
+        ratio = _norm(B(push) - mean * push) / (_norm(push) + floor)
+        largest = max(largest, float(host_array(ratio.nan_to_num().max())))
+    # On a density matrix B acts from both sides.
+    return largest**2 * (2 if process.is_ket else 1)
+
+
+def _map(terms: Sequence[Term]) -> Map:
+    return lambda y: torch.stack(torch.broadcast_tensors(*(t.apply(y) for t in terms))).sum(0)
+
+
+def _commutator(first: Map, second: Map) -> Map:
+    return lambda y: first(second(y)) - second(first(y))
+
+
+def _overlap(a: Tensor, b: Tensor) -> Tensor:
+    return (a.conj() * b).sum((-2, -1), keepdim=True)
+
+
+def _norm(y: Tensor) -> Tensor:
+    return _overlap(y, y).real.sqrt()
+
+
+def _largest(y: Tensor) -> float:
+    return float(host_array(_norm(y).max()))
