@@ -14,6 +14,7 @@ from torchquantum_open.engines.contract import IntegrationFailure, Settings
 from torchquantum_open.engines.dispatch import simulator
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Diffusion
+from torchquantum_open.solvers.monitoring.explicit_steps import SCHEMES, explicit_rates, step_limits
 from torchquantum_open.solvers.monitoring.time_scales import rates
 
 # The default step, times the rate; docs/trajectories.md has the biases that this gives.
@@ -27,23 +28,24 @@ _MOST_STEPS = 1e8
 
 def grid_for(process: Diffusion, dt: float, settings: Settings) -> np.ndarray:
     """Steps that end on all of the process's times, and are at most `dt` unless that is 0."""
+    explicit = settings.method in SCHEMES
+    knots = _knots(process, everywhere=explicit or not dt)
+    limit = step_limits(process, settings) if explicit else math.inf
     if dt:
-        return _divided(_knots(process, everywhere=False), dt)
-    knots = _knots(process, everywhere=True)
+        return _divided(knots, min(dt, settings.max_step) if explicit else dt)
     with outside_transforms():
         process = process.plain()
-        longest = _on_intervals(
-            _longest_steps(process, _visited(process, settings)), process, knots
-        )
-    return _divided(knots, longest)
+        longest = _longest_steps(process, _visited(process, settings), method=settings.method)
+    return _divided(knots, _on_intervals(np.minimum(longest, limit), process, knots))
 
 
-def warn_if_coarse(process: Diffusion, cause: str, remedy: str) -> None:
+def warn_if_coarse(process: Diffusion, cause: str, remedy: str, method: str | None = None) -> None:
     """Warn of steps that are far too long even for the starting state."""
     grid = process.grid
     with outside_transforms():
         process = process.plain()
-        longest = _on_intervals(_longest_steps(process, _starts(process)), process, grid)
+        longest = _longest_steps(process, _starts(process), method=method)
+    longest = _on_intervals(longest, process, grid)
     for step in np.flatnonzero(np.diff(grid) > _COARSE * longest)[:1]:
         warnings.warn(
             f"{cause} gives a step of {grid[step + 1] - grid[step]:.3g}, where the system's time "
@@ -52,9 +54,16 @@ def warn_if_coarse(process: Diffusion, cause: str, remedy: str) -> None:
         )
 
 
-def _longest_steps(process: Diffusion, states: Tensor, reach: float = _REACH) -> np.ndarray:
+def _longest_steps(
+    process: Diffusion, states: Tensor, reach: float = _REACH, method: str | None = None
+) -> np.ndarray:
     """For each piece. Rounded down to few values, so a small change of parameters changes none."""
-    found = np.maximum(rates(process, states), 1e-300)
+    found = (
+        reach * explicit_rates(process, states, method)
+        if method in SCHEMES
+        else rates(process, states)
+    )
+    found = np.maximum(found, 1e-300)
     return 2.0 ** (np.floor(3 * np.log2(reach / found)) / 3)
 
 
