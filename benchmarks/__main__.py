@@ -2,18 +2,21 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 
 import numpy as np
+import torch
 
 import torchquantum_open as tq
-from benchmarks import reference, timing
+from benchmarks import memory, reference, timing
+from benchmarks.models import PEER_STEP, PROBLEMS
 from benchmarks.rows import ROWS, Row
 from benchmarks.timing import ALLOWED_ERROR, ATOL, RTOL, Timing
 
-# Seconds in each row for one full run of the contending peers, and of our torch engine.
-PEER_BUDGET, TORCH_BUDGET = 150.0, 30.0
-TORCH_PREVIEW = 0.05
+# Seconds in each row for one full run of our torch engine.
+TORCH_BUDGET = 30.0
 
 HEADER = """\
 | Row | Ours | Fastest peer | Its setting | Lead | Ours, torch engine |
@@ -21,7 +24,9 @@ HEADER = """\
 METHOD = f"""\
 Each time is the median of warm runs of the whole call, in complex128 at rtol {RTOL:g} and
 atol {ATOL:g}. In parentheses are the largest error against the reference and the number of runs.
-The lead is the time of the fastest peer setting within {ALLOWED_ERROR:g}, divided by ours."""
+The lead is the time of the fastest peer setting within {ALLOWED_ERROR:g}, divided by ours.
+For a mean over trajectories, σ is its sampling error and {reference.ALLOWED_SAMPLING_ERRORS:g}σ
+is allowed. In sme the peers step by {PEER_STEP:g}, and we by our default."""
 
 
 def main() -> None:
@@ -49,36 +54,58 @@ def main() -> None:
 
 def compare(row: Row, device: str, patient: bool) -> tuple[str, list[str]]:
     """One line of the table, and the remarks that must go with it."""
-    expected = reference.load(row.name)
-    ours = timing.measure(row.ours("auto", device), expected, warm=False)
-    torch_cell = torch_engine_cell(row, device, expected, np.inf if patient else TORCH_BUDGET)
-    peer, left_out = timing.fastest(
-        row.peers(device), expected, row.preview, np.inf if patient else PEER_BUDGET
-    )
-    remarks = []
-    if not ours.accurate:
-        remarks.append(f"our answer is not within {ALLOWED_ERROR:g}, so the row does not count.")
-    if not peer.accurate:
-        remarks.append(f"no timed peer setting is within {ALLOWED_ERROR:g}; the fastest is shown.")
-    if left_out:
-        remarks.append(f"estimated to be slower, and not run in full: {', '.join(left_out)}.")
+    target, shares = reference.target(row.name), PROBLEMS[row.name].ntraj if row.per_core else 1
+
+    def cell(result: Timing) -> str:
+        return f"{duration(result.seconds / shares)} ({target.show(result.error)}, {result.runs}×)"
+
+    with threads(1 if row.per_core else torch.get_num_threads()):
+        ours = timing.measure(row.ours("auto", device), target, warm=False)
+        on_torch, fraction = row.ours("torch", device), min(row.preview, row.torch_preview)
+        timing.run(on_torch, fraction / 10)  # Keeps first-call imports out of the estimate.
+        seconds = timing.estimate(on_torch, fraction)
+        if patient or seconds <= TORCH_BUDGET:
+            torch_cell = cell(timing.measure(on_torch, target, warm=True))
+        else:
+            about = duration(seconds / shares)
+            torch_cell = f"about {about} (estimated from the first {fraction:.0%})"
+    budget = np.inf if patient else row.budget
+    peer, left_out = timing.fastest(row.peers(device), target, row.preview, budget)
     lead = f"{peer.seconds / ours.seconds:.1f}" if ours.accurate else "none"
     cells = row.name, cell(ours), cell(peer), peer.name, lead, torch_cell
-    return f"| {' | '.join(cells)} |", remarks
+    remarks = caveats(ours, peer, left_out, target.show(target.allowed))
+    return f"| {' | '.join(cells)} |", remarks + description(row, device)
 
 
-def torch_engine_cell(row: Row, device: str, expected: np.ndarray, budget: float) -> str:
-    setting = row.ours("torch", device)
-    fraction = min(row.preview, TORCH_PREVIEW)
-    timing.run(setting, fraction / 10)  # Keeps first-call imports out of the estimate.
-    seconds = timing.estimate(setting, fraction)
-    if seconds > budget:
-        return f"about {duration(seconds)} (estimated from the first {fraction:.0%})"
-    return cell(timing.measure(setting, expected, warm=True))
+def caveats(ours: Timing, peer: Timing, left_out: list[str], allowed: str) -> list[str]:
+    remarks = []
+    if not ours.accurate:
+        remarks.append(f"our answer is not within {allowed}, so the row does not count.")
+    if not peer.accurate:
+        remarks.append(f"no timed peer setting is within {allowed}; the fastest is shown.")
+    if left_out:
+        remarks.append(f"estimated to be slower, and not run in full: {', '.join(left_out)}.")
+    return remarks
 
 
-def cell(result: Timing) -> str:
-    return f"{duration(result.seconds)} ({result.error:.1e}, {result.runs}×)"
+def description(row: Row, device: str) -> list[str]:
+    remarks = [row.remark] if row.remark else []
+    if row.per_core:
+        ntraj = PROBLEMS[row.name].ntraj
+        remarks.append(f"times are per trajectory, from calls for {ntraj} on one core.")
+        if peak := memory.peak_megabytes(row.name, device):
+            remarks.append(f"our whole process, on all threads, peaks at {peak} MB of host memory.")
+    return remarks
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def duration(seconds: float) -> str:

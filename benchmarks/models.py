@@ -13,8 +13,11 @@ from typing import Any
 
 import numpy as np
 
-CONSTRUCTORS = ("basis", "destroy", "qeye", "sigmam", "sigmax", "sigmaz")
+CONSTRUCTORS = ("basis", "destroy", "qeye", "sigmam", "sigmax", "sigmay", "sigmaz")
 BELL_DURATION, BELL_KNOTS = 100.0, 100
+SEED = 0
+# The fixed step of the peers under continuous measurement.
+PEER_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,11 @@ class Model:
     psi0: Any
     observable: Any
     drives: tuple[tuple[Any, Callable], ...] = ()
+    other_observables: tuple[Any, ...] = ()
+
+    @property
+    def e_ops(self) -> list[Any]:
+        return [self.observable, *self.other_observables]
 
     def list_form(self) -> Any:
         """The whole Hamiltonian as QuTiP's solvers and ours take it."""
@@ -38,13 +46,17 @@ class Problem:
     """A model and its output times.
 
     The answer is the observable at each time. With `parameters`, which `build` then takes too, it
-    is the observable's last value followed by the gradient of that value.
+    is the observable's last value followed by the gradient of that value. With `ntraj`, it has a
+    row for each of `e_ops`: the mean over that many quantum-jump trajectories or, if `monitored`,
+    diffusive ones, with homodyne detection of the first collapse operator.
     """
 
     build: Callable[..., Model]
     duration: float
     outputs: int
     parameters: np.ndarray | None = None
+    ntraj: int | None = None
+    monitored: bool = False
 
     def times(self, fraction: float = 1.0) -> np.ndarray:
         """The output times, over the first `fraction` of the interval."""
@@ -70,13 +82,25 @@ def kerr(q: Any, parameters: Any = (0.1, 2.0, 1.0), cutoff: int = 50) -> Model:
 
 
 def ising(q: Any, spins: int) -> Model:
-    def on_each_site(operator: Any) -> list[Any]:
-        sites = range(spins)
-        return [q.tensor(*(operator if k == j else q.qeye(2) for k in sites)) for j in sites]
-
-    sx, sz = on_each_site(q.sigmax()), on_each_site(q.sigmaz())
+    sx, sz, sm = (_on_each_site(q, spins, op) for op in (q.sigmax(), q.sigmaz(), q.sigmam()))
     H = 50 * reduce(add, sz) + 25 * reduce(add, (sx[k] @ sx[k + 1] for k in range(spins - 1)))
-    return Model(H, on_each_site(q.sigmam()), q.tensor(*[q.basis(2, 0)] * spins), sz[-1])
+    return Model(H, sm, q.tensor(*[q.basis(2, 0)] * spins), sz[-1])
+
+
+def ising_lattice(q: Any, side: int) -> Model:
+    """A periodic square of decaying spins in a transverse field; `side` is at least 3."""
+    spins, operators = side**2, (q.sigmax(), q.sigmay(), q.sigmaz(), q.sigmam())
+    sx, sy, sz, sm = (_on_each_site(q, spins, operator) for operator in operators)
+    right = [sz[k] @ sz[k - k % side + (k + 1) % side] for k in range(spins)]
+    above = [sz[k] @ sz[(k + side) % spins] for k in range(spins)]
+    Sx, Sy, Sz = (reduce(add, terms) for terms in (sx, sy, sz))
+    H = reduce(add, right + above) + 0.2 * Sx
+    return Model(H, sm, q.tensor(*[q.basis(2, 0)] * spins), Sz, other_observables=(Sx, Sy))
+
+
+def _on_each_site(q: Any, spins: int, operator: Any) -> list[Any]:
+    sites = range(spins)
+    return [q.tensor(*(operator if k == j else q.qeye(2) for k in sites)) for j in sites]
 
 
 def optomechanics(q: Any) -> Model:
@@ -113,4 +137,8 @@ PROBLEMS = {
     "bell-gradient": Problem(
         bell, BELL_DURATION, 2, np.random.default_rng(0).uniform(-2, 2, 2 * BELL_KNOTS)
     ),
+    "mc": Problem(kerr, 10.0, 100, ntraj=100),
+    # dynamiqs needs output times that are multiples of its step.
+    "sme": Problem(kerr, 10.0, 101, ntraj=100, monitored=True),
+    "lattice": Problem(partial(ising_lattice, side=4), 10.0, 100, ntraj=2),
 }

@@ -1,9 +1,10 @@
-"""Tight reference answers, integrated by SciPy and stored, since the largest take minutes.
+"""Tight reference answers, from SciPy and QuTiP and stored, since the largest take minutes.
 
 `python -m benchmarks.reference [ROW ...]` computes them again. This library has no part in them.
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,18 +15,39 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import expm_multiply
 
 from benchmarks import with_qutip
-from benchmarks.models import PROBLEMS, Model, Problem
+from benchmarks.models import PEER_STEP, PROBLEMS, Model, Problem
+from benchmarks.timing import Target
 
 FOLDER = Path(__file__).parent / "references"
 # Balances the truncation error of central differences against that of the integration, near 1e-7.
 DIFFERENCE_STEP = 3e-4
+LARGEST_MASTER_EQUATION = 1024
+TIGHT_JUMPS = {"method": "vern7", "rtol": 1e-9, "atol": 1e-12, "norm_tol": 1e-8, "norm_t_tol": 1e-9}
+# For the largest of a hundred deviations, which a right answer exceeds on under 1% of seeds.
+ALLOWED_SAMPLING_ERRORS = 4.0
+# QuTiP's default search for jumps leaves about 1e-3, and one wrong jump about 1.
+ALLOWED_ON_THE_SAME_SEED = 1e-2
 
 
 def load(name: str) -> np.ndarray:
     return np.load(FOLDER / f"{name}.npy")
 
 
+def target(name: str) -> Target:
+    problem, stored = PROBLEMS[name], load(name)
+    if problem.ntraj is None:
+        return Target(stored)
+    if stored.ndim == 2:
+        return Target(stored, allowed=ALLOWED_ON_THE_SAME_SEED)
+    mean, spread = stored
+    # At the start the runs hardly differ, and their mean is far from Gaussian.
+    spread = np.maximum(spread, spread.mean(-1, keepdims=True))
+    return Target(mean, ALLOWED_SAMPLING_ERRORS, spread / np.sqrt(problem.ntraj))
+
+
 def compute(problem: Problem) -> np.ndarray:
+    if problem.ntraj is not None:
+        return _trajectories(problem)
     q, times, centre = with_qutip.library("csr"), problem.times(), problem.parameters
     if centre is None:
         model = problem.build(q)
@@ -39,6 +61,31 @@ def compute(problem: Problem) -> np.ndarray:
         values = np.array([_constant(problem.build(q, point), times)[-1] for point in points])
     above, below = np.split(values[1:], 2)
     return np.append(values[0], (above - below) / (2 * DIFFERENCE_STEP))
+
+
+def _trajectories(problem: Problem) -> np.ndarray:
+    """The master equation's answer, stacked on the spread of single runs in QuTiP.
+
+    Where the master equation is too large, it is the mean of QuTiP's runs on the common seed.
+    """
+    model, times = problem.build(with_qutip.library("dia")), problem.times()
+    if model.psi0.shape[0] > LARGEST_MASTER_EQUATION:
+        return np.real(with_qutip.ensemble(problem, model, times, TIGHT_JUMPS).expect)
+    options = {"method": "euler", "dt": PEER_STEP} if problem.monitored else {"method": "diag"}
+    spread = with_qutip.ensemble(problem, model, times, options).std_expect
+    mean = [_constant(replace(model, observable=e_op), times) for e_op in model.e_ops]
+    return np.real([mean, spread])
+
+
+def euler_mean(model: Model, times: np.ndarray, step: float) -> np.ndarray:
+    """The exact mean of Euler-Maruyama runs, which is Euler's solution of the master equation."""
+    generator, state, readout = _vectorised(model)
+    values = [state @ readout]
+    for interval in np.diff(times):
+        for _ in range(round(interval / step)):
+            state = state + step * (generator @ state)
+        values.append(state @ readout)
+    return np.real(values)
 
 
 def _constant(model: Model, times: np.ndarray) -> np.ndarray:

@@ -14,13 +14,18 @@ class Row:
     """`ours(engine, device)` and `peers(device)` make the settings to compare.
 
     Settings are ranked on the first `preview` of the interval, which should be long enough to
-    outweigh their set-up.
+    outweigh their set-up. `budget` is the seconds for one full run of the contending peers. With
+    `per_core`, the problem's trajectories run on one thread, and the time shown is that of one.
     """
 
     name: str
     ours: Callable[[str, str], Setting]
     peers: Callable[[str], list[Setting]]
     preview: float
+    budget: float = 150.0
+    torch_preview: float = 0.05  # at most, for our torch engine
+    per_core: bool = False
+    remark: str = ""
 
 
 def mesolve_row(name: str, preview: float = 1.0) -> Row:
@@ -38,6 +43,32 @@ def gradient_row(name: str, preview: float = 1.0) -> Row:
     return Row(name, partial(with_ours.gradient, problem), peers, preview)
 
 
+def trajectory_row(name: str, preview: float, budget: float) -> Row:
+    problem = PROBLEMS[name]
+
+    def peers(device: str) -> list[Setting]:
+        in_qutip = with_qutip.trajectories(problem, ("serial", "parallel"))
+        return in_qutip + with_dynamiqs.trajectories(problem, device)
+
+    ours = partial(with_ours.trajectories, problem)
+    return Row(name, ours, peers, preview, budget, torch_preview=preview / 2)
+
+
+def lattice_row(name: str, preview: float, budget: float) -> Row:
+    problem = PROBLEMS[name]
+    return Row(
+        name,
+        partial(with_ours.trajectories, problem),
+        lambda device: with_qutip.trajectories(problem, ("serial",)),
+        preview,
+        budget,
+        torch_preview=0.01,
+        per_core=True,
+        remark="the error is against QuTiP at tight tolerances on the same seed. dynamiqs is not "
+        "timed: it takes minutes to compile, and its other random numbers allow no such check.",
+    )
+
+
 ROWS = [
     mesolve_row("jc"),
     mesolve_row("kerr"),
@@ -48,4 +79,7 @@ ROWS = [
     mesolve_row("optomech", preview=0.1),
     gradient_row("kerr-gradient", preview=0.1),
     gradient_row("bell-gradient"),
+    trajectory_row("mc", preview=0.2, budget=20),
+    trajectory_row("sme", preview=0.02, budget=110),
+    lattice_row("lattice", preview=0.05, budget=80),
 ]

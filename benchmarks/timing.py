@@ -33,17 +33,30 @@ class Setting:
 
 
 @dataclass(frozen=True)
+class Target:
+    """The right answer and the error allowed, which is in units of `sampling_error` if given."""
+
+    values: np.ndarray
+    allowed: float = ALLOWED_ERROR
+    sampling_error: np.ndarray | None = None
+
+    def error(self, answer: np.ndarray) -> float:
+        unit = 1.0 if self.sampling_error is None else self.sampling_error
+        return float(np.max(np.abs(answer - self.values) / unit))
+
+    def show(self, error: float) -> str:
+        return f"{error:.1e}" if self.sampling_error is None else f"{error:.1f}σ"
+
+
+@dataclass(frozen=True)
 class Timing:
-    """The median of `runs` runs, and their largest distance from the reference."""
+    """The median of `runs` runs, and their largest distance from the target."""
 
     name: str
     seconds: float
     runs: int
     error: float
-
-    @property
-    def accurate(self) -> bool:
-        return self.error <= ALLOWED_ERROR
+    accurate: bool
 
 
 def run(setting: Setting, fraction: float = 1.0) -> tuple[float, np.ndarray]:
@@ -63,7 +76,7 @@ def estimate(setting: Setting, fraction: float) -> float:
     return seconds
 
 
-def measure(setting: Setting, reference: np.ndarray, *, warm: bool) -> Timing:
+def measure(setting: Setting, target: Target, *, warm: bool) -> Timing:
     """Time full runs. The first is discarded, unless it is slow and the setting `warm` already."""
     gc.collect()
     first = run(setting)
@@ -71,14 +84,15 @@ def measure(setting: Setting, reference: np.ndarray, *, warm: bool) -> Timing:
     while not _enough([seconds for seconds, _ in runs]):
         runs.append(run(setting))
     samples, answers = zip(*runs, strict=True)
-    error = float(np.max(np.abs(np.array(answers) - reference)))
-    timing = Timing(setting.name, statistics.median(samples), len(runs), error)
-    print(f"  {timing.name}: {timing.seconds:.3g} s, error {error:.0e}", file=sys.stderr)
+    error = target.error(np.array(answers))
+    seconds = statistics.median(samples)
+    timing = Timing(setting.name, seconds, len(runs), error, accurate=error <= target.allowed)
+    print(f"  {timing.name}: {seconds:.3g} s, error {target.show(error)}", file=sys.stderr)
     return timing
 
 
 def fastest(
-    settings: Sequence[Setting], reference: np.ndarray, fraction: float, budget: float
+    settings: Sequence[Setting], target: Target, fraction: float, budget: float
 ) -> tuple[Timing, list[str]]:
     """The fastest accurate setting, or the fastest of all if none is accurate.
 
@@ -94,7 +108,7 @@ def fastest(
         if timings and sum(timing.seconds for timing in timings) + estimates[setting] > budget:
             left_out.append(setting.name)
             continue
-        timings.append(measure(setting, reference, warm=True))
+        timings.append(measure(setting, target, warm=True))
         if timings[-1].accurate:
             cutoff = min(cutoff, RANKING_MARGIN * estimates[setting])
     return min(timings, key=lambda timing: (not timing.accurate, timing.seconds)), left_out

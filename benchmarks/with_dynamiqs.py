@@ -10,14 +10,19 @@ import dynamiqs as dq
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 from scipy.interpolate import CubicSpline
 
-from benchmarks.models import CONSTRUCTORS, Model, Problem
+from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 METHODS = (dq.method.Tsit5, dq.method.Dopri5, dq.method.Dopri8)
 # Forward mode costs one tangent for each parameter, so it competes only when they are few.
 MOST_FORWARD_PARAMETERS = 10
+# As tight as the search for a jump in QuTiP.
+JUMP_TOLERANCE = 1e-4
+# Room for the record of jumps; the default, 10,000, would cost time.
+MOST_JUMPS = 500
 
 
 def library(device: str) -> SimpleNamespace:
@@ -57,6 +62,39 @@ def gradient(problem: Problem, device: str) -> list[Setting]:
         for method in METHODS
         for label, forward in modes.items()
     ]
+
+
+def trajectories(problem: Problem, device: str) -> list[Setting]:
+    """Fixed steps need the times as constants, so each interval is compiled by itself."""
+    model = problem.build(library(device))
+    keys = jax.random.split(jax.random.key(SEED), problem.ntraj)
+    if problem.monitored:
+        etas = np.eye(len(model.c_ops))[0]
+        solve = partial(dq.dsmesolve, model.H, model.c_ops, etas, model.psi0)
+        methods = {m.__name__: m(PEER_STEP) for m in (dq.method.EulerMaruyama, dq.method.Rouchon1)}
+    else:
+        solve = partial(dq.jssesolve, model.H, model.c_ops, model.psi0, nmaxclick=MOST_JUMPS)
+        finder = optimistix.Newton(JUMP_TOLERANCE, JUMP_TOLERANCE)
+        methods = {
+            f"Event {m.__name__}": dq.method.Event(m(rtol=RTOL, atol=ATOL), root_finder=finder)
+            for m in METHODS
+        }
+
+    def mean(method: Any, times: tuple[float, ...], keys: jax.Array) -> jax.Array:
+        tsave = times if problem.monitored else jnp.asarray(times)
+        result = solve(tsave, keys, exp_ops=model.e_ops, method=method, save_states=False)
+        return result.expects.real.mean(0)
+
+    def setting(label: str, method: Any) -> Setting:
+        @cache
+        def prepare(fraction: float) -> Call:
+            times = tuple(problem.times(fraction).tolist())
+            executable = jax.jit(partial(mean, method, times)).lower(keys).compile()
+            return lambda: np.asarray(executable(keys).block_until_ready())
+
+        return Setting(f"dynamiqs {label}", prepare)
+
+    return [setting(label, method) for label, method in methods.items()]
 
 
 def _compiled(label: str, problem: Problem, function: Callable[..., jax.Array]) -> Setting:

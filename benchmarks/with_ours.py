@@ -3,12 +3,13 @@
 import math
 from functools import partial
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import torch
 
 import torchquantum_open as tq
-from benchmarks.models import CONSTRUCTORS, Model, Problem
+from benchmarks.models import CONSTRUCTORS, SEED, Model, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 
@@ -40,6 +41,29 @@ def gradient(problem: Problem, engine: str, device: str) -> Setting:
         return call
 
     return Setting(f"engine={engine}", prepare)
+
+
+def trajectories(problem: Problem, engine: str, device: str) -> Setting:
+    def prepare(fraction: float) -> Call:
+        model, times = problem.build(library(device)), problem.times(fraction)
+
+        def call() -> np.ndarray:
+            result = ensemble(problem, model, times, ntraj=problem.ntraj, seed=SEED, engine=engine)
+            return torch.stack(list(result.expect)).numpy(force=True)
+
+        return call
+
+    return Setting(f"engine={engine}", prepare)
+
+
+def ensemble(
+    problem: Problem, model: Model, times: np.ndarray, **keywords: Any
+) -> tq.TrajectoryResult:
+    start = model.H, model.psi0, times
+    keywords = {"e_ops": model.e_ops, "progress_bar": False, **keywords}
+    if problem.monitored:
+        return tq.smesolve(*start, model.c_ops[1:], model.c_ops[:1], **keywords)
+    return tq.mcsolve(*start, model.c_ops, rtol=RTOL, atol=ATOL, **keywords)
 
 
 def _expect(model: Model, times: np.ndarray, engine: str) -> torch.Tensor:

@@ -5,14 +5,17 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import qutip
+from qutip.solver.multitrajresult import MultiTrajResult
 from scipy.interpolate import CubicSpline
 
-from benchmarks.models import CONSTRUCTORS, Problem
+from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 # Beyond this many levels, diagonalising the Liouvillian takes longer than any integration.
 LARGEST_DIAGONALISED = 32
+TOLERANCES = {"rtol": RTOL, "atol": ATOL, "nsteps": 10**8}
 
 
 def library(storage: str) -> SimpleNamespace:
@@ -22,9 +25,8 @@ def library(storage: str) -> SimpleNamespace:
 
 
 def mesolve(problem: Problem) -> list[Setting]:
-    tolerances = {"rtol": RTOL, "atol": ATOL, "nsteps": 10**8}
     choices = {
-        method + label: {"method": method, "matrix_form": matrix_form, **tolerances}
+        method + label: {"method": method, "matrix_form": matrix_form, **TOLERANCES}
         for method in ("adams", "tsit5", "vern7")
         for label, matrix_form in (("", False), (" matrix_form", True))
     }
@@ -36,6 +38,42 @@ def mesolve(problem: Problem) -> list[Setting]:
         for label, options in choices.items()
         for storage in ("csr", "dia")
     ]
+
+
+def trajectories(problem: Problem, maps: tuple[str, ...]) -> list[Setting]:
+    """`maps` says which of "serial" and "parallel" to try."""
+    if problem.monitored:
+        # At a fixed step the cheapest scheme wins, and higher orders only add to Euler's work.
+        choices = {method: {"dt": PEER_STEP} for method in ("euler", "rouchon")}
+    else:
+        # adams takes 1.5 to 3 times as long as tsit5 here, which a short preview can hide.
+        choices = dict.fromkeys(("tsit5", "vern7"), TOLERANCES)
+        if problem.build(library("csr")).psi0.shape[0] <= LARGEST_DIAGONALISED**2:
+            choices["diag"] = {}
+
+    def prepare(storage: str, options: dict[str, Any], fraction: float) -> Call:
+        model, times = problem.build(library(storage)), problem.times(fraction)
+        return lambda: np.real(ensemble(problem, model, times, options).expect)
+
+    return [
+        Setting(
+            f"QuTiP {method} {storage} {map_name}",
+            partial(prepare, storage, {"method": method, "map": map_name, **options}),
+        )
+        for method, options in choices.items()
+        for storage in ("csr", "dia")
+        for map_name in maps
+    ]
+
+
+def ensemble(
+    problem: Problem, model: Model, times: np.ndarray, options: dict[str, Any]
+) -> MultiTrajResult:
+    start, options = (model.H, model.psi0, times), {**options, "progress_bar": False}
+    keywords = {"e_ops": model.e_ops, "ntraj": problem.ntraj, "seeds": SEED, "options": options}
+    if problem.monitored:
+        return qutip.smesolve(*start, model.c_ops[1:], model.c_ops[:1], **keywords)
+    return qutip.mcsolve(*start, model.c_ops, **keywords)
 
 
 def _prepare(problem: Problem, storage: str, options: dict[str, Any], fraction: float) -> Call:

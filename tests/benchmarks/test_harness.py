@@ -6,7 +6,7 @@ import pytest
 from benchmarks import reference, timing, with_ours
 from benchmarks.models import PROBLEMS
 
-EXACT = np.zeros(2)
+EXACT = timing.Target(np.zeros(2))
 
 
 @pytest.fixture
