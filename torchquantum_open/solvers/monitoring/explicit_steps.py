@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
-from torchquantum_open.core.tracking import host_array, is_varied
+from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.contract import Settings
 from torchquantum_open.engines.process import Diffusion, Sum
 from torchquantum_open.solvers.monitoring.time_scales import rates
@@ -67,9 +67,9 @@ def explicit_rates(process: Diffusion, states: Tensor, method: str) -> np.ndarra
 
 
 def step_limits(process: Diffusion, settings: Settings) -> np.ndarray:
-    """For each piece, a step that suits a derivative: there a zero stands for any polynomial."""
+    """For each piece, a step that resolves any of its polynomials, as the derivative at 0 needs."""
     table, widths = process.system.table, np.diff(process.edges)
-    if table is None or not is_varied(table.polynomials):
+    if table is None:
         return np.full(len(widths), settings.max_step)
     degree, order = table.polynomials.shape[-1] - 1, SCHEMES[str(settings.method)].order
     return np.minimum(widths / max(1, degree ** (3 - order)), settings.max_step)

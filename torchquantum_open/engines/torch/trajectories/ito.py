@@ -16,7 +16,7 @@ in turn, with an equal share of G. The strong orders are then
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ from torchquantum_open.engines.torch.trajectories.nodes import (
     refuse_unseen_pulses,
     slivers,
 )
-from torchquantum_open.engines.torch.trajectories.schemes import NODES, unit_step
+from torchquantum_open.engines.torch.trajectories.schemes import NODES, Scheme
 from torchquantum_open.engines.torch.trajectories.series import Series, Step
 
 # A density matrix has diverged once tr ρ² is this large.
@@ -49,7 +49,7 @@ class ItoSimulator(Lockstep):
     process: Diffusion
 
     def __init__(self, process: Diffusion, settings: Settings) -> None:
-        assert settings.method is not None and process.signals is None
+        assert settings.method is not None
         self._method, self._lengths = settings.method, np.diff(process.grid)
         refuse_unseen_pulses(process, self._method)
         self._middles = process.grid[:-1] + 0.5 * self._lengths
@@ -76,7 +76,8 @@ class ItoSimulator(Lockstep):
         # Axes: integral, step, trajectory, a 1 for each batch axis, channel.
         noise = tensor_on(self._noise(draws).swapaxes(1, 2), y.device).to(y.real.dtype)
         noise = noise[(slice(None),) * 3 + (None,) * (len(leading) - 1)]
-        trace = self.walk(partial(self._advance, noise), (y, y.real.new_zeros(leading)), report)
+        advance = partial(self._advance, Scheme(self._method), noise)
+        trace = self.walk(advance, (y, y.real.new_zeros(leading)), report)
         sums = y.real.new_zeros((process.bin_count, *leading, process.monitored)).double()
         if trace.notes is not None:
             sums = sums.index_add(0, tensor_on(process.bins, y.device), trace.notes)
@@ -94,6 +95,7 @@ class ItoSimulator(Lockstep):
 
     def _advance(
         self,
+        scheme: Scheme,
         noise: Tensor,
         maps: Maps,
         series: Series,
@@ -114,7 +116,7 @@ class ItoSimulator(Lockstep):
         # Taking turns in both directions cancels the bias from their order.
         for channels in self._turns[:: -1 if k % 2 else 1]:
             fields, before = _Fields(maps, nodes, channels, length, 1 / len(self._turns)), y
-            y = self._turn(fields, y, noise)
+            y = scheme.step(fields.drift, fields.diffusion, y, _noise_of(channels, noise))
             growth = growth + plain(weight := self.process.weight(y)).log()
             y = self.process.scaled(y, weight)
             for channel in channels if len(self.process.bins) else ():
@@ -130,13 +132,12 @@ class ItoSimulator(Lockstep):
             1 - 1 / _REMEMBERED_STEPS
         )
 
-    def _turn(self, fields: "_Fields", y: Tensor, noise: Tensor) -> Tensor:
-        if fields.channels:
-            noise = noise.narrow(-1, fields.channels[0], len(fields.channels))
-        else:
-            noise = noise.new_zeros((*noise.shape[:-1], 1))
-        wiener, *areas = noise.flatten(1, -2)
-        return unit_step(self._method, fields.drift, fields.diffusion, y, wiener, *areas or [None])
+
+def _noise_of(channels: Sequence[int], noise: Tensor) -> Tensor:
+    """Shape (integrals, states, channels), with one silent channel in place of none."""
+    if not channels:
+        return noise.new_zeros((*noise.shape[:-1], 1)).flatten(1, -2)
+    return noise.narrow(-1, channels[0], len(channels)).flatten(1, -2)
 
 
 class _Fields:
@@ -150,31 +151,34 @@ class _Fields:
         length: float,
         share: float,
     ) -> None:
-        self._maps, self._coefficients, self.channels = maps, coefficients, channels
+        self._maps, self._coefficients, self._channels = maps, coefficients, channels
         self._length, self._share, self._is_ket = length, share, maps.process.is_ket
-
-    def image(self, node: int, channel: int, y: Tensor) -> tuple[Tensor, Tensor]:
-        """BY and ⟨B⟩, also where the weight is not 1, as it is not in the stages of a step."""
-        image = self._channel(node, 2 * channel, y)
-        mean = self._maps.overlap(y, image) / self._maps.process.weight(y)
-        return image, (2 * mean if self._is_ket else mean)[..., None, None]
+        # The drift, the diffusion and the signal all ask for the image of the same state.
+        self.image = cache(partial(_image, maps, coefficients))
 
     def drift(self, node: int, y: Tensor) -> Tensor:
         rate = self._share * mixed(self._maps.drift, self._coefficients[node])(y)
-        for channel in self.channels:
+        for channel in self._channels:
+            image, mean = self.image(node, channel, y)
             if self._is_ket:
-                image, mean = self.image(node, channel, y)
                 rate = rate + mean / 2 * (image - mean / 4 * y)
-            else:
-                image = self._channel(node, 2 * channel, y)
             rate = rate.add(self._channel(node, 2 * channel, image), alpha=0.5)
             rate = rate + self._channel(node, 2 * channel + 1, y)
         return self._length * rate
 
     def diffusion(self, node: int, y: Tensor) -> Tensor:
-        pairs = (self.image(node, channel, y) for channel in self.channels)
+        pairs = (self.image(node, channel, y) for channel in self._channels)
         kicks = [image - (mean / 2 if self._is_ket else mean) * y for image, mean in pairs]
         return math.sqrt(self._length) * torch.stack(kicks or [torch.zeros_like(y)], -1)
 
     def _channel(self, node: int, index: int, y: Tensor) -> Tensor:
         return self._maps.channel(index, self._coefficients[node])(y)
+
+
+def _image(
+    maps: Maps, coefficients: Sequence[Tensor | None], node: int, channel: int, y: Tensor
+) -> tuple[Tensor, Tensor]:
+    """BY and ⟨B⟩, also where the weight is not 1, as it is not in the stages of a step."""
+    image = maps.channel(2 * channel, coefficients[node])(y)
+    mean = maps.overlap(y, image) / maps.process.weight(y)
+    return image, (2 * mean if maps.process.is_ket else mean)[..., None, None]

@@ -59,7 +59,7 @@ def refuse_unseen_pulses(process: Diffusion, method: str) -> None:
 
 
 def _unseen_angles(process: Diffusion, ends: np.ndarray, suspects: np.ndarray) -> np.ndarray:
-    """For each step, ∫ ‖term‖ · how far its coefficient strays from between its values at `ends`."""
+    """By step, ∫ ‖term‖ · how far its coefficient strays from between its values at `ends`."""
     table, grid = process.system.table, process.grid
     assert table is not None
     norms = np.zeros(table.polynomials.shape[-2])
