@@ -34,10 +34,11 @@ class Backend:
 
     def __init__(self, engine, device):
         self.engine, self.device = engine, device
-        self.sesolve, self.mesolve = (
-            partial(self.solve, tq.sesolve),
-            partial(self.solve, tq.mesolve),
-        )
+
+    def __getattr__(self, name):
+        if not name.endswith("solve"):
+            raise AttributeError(name)
+        return partial(self.solve, getattr(tq, name))
 
     def solve(self, solver, *arguments, **keywords):
         if self.device == "cpu":

@@ -43,7 +43,7 @@ def with_derivatives(
         likes = [*sums, *(single[first : first + size] for single in singles)]
         if job.has_functions:
             # A function may hold trainable tensors, and need not be the same by the backward pass.
-            found = function(*tensors)
+            found: Sequence[Tensor] = function(*tensors)
         else:
             found = rerun(function, tensors, partial(_zeros_like, likes))
         changes = [change + part for change, part in zip(changes, found, strict=False)]

@@ -139,7 +139,7 @@ class TrajectoryResult(Result):
     @property
     def runs_final_states(self) -> list[Qobj] | None:
         """The last state of each trajectory. Needs `keep_runs_results`."""
-        return self._runs and [states[-1] for states in self._runs]
+        return None if self._runs is None else [states[-1] for states in self._runs]
 
     @cached_property
     def col_times(self) -> list | None:

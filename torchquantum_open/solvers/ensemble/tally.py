@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ class Kept(NamedTuple):
         return cls(*(_joined(items) for items in zip(*parts, strict=True)))
 
 
-def _joined(items: Sequence) -> object:
+def _joined(items: Sequence) -> Any:
     if any(item is None for item in items):
         return None
     if isinstance(items[0], Tensor):

@@ -18,9 +18,9 @@ from torchquantum_open.solvers.monitoring.explicit_steps import SCHEMES, explici
 from torchquantum_open.solvers.monitoring.time_scales import rates
 
 # The default step, times the rate; docs/trajectories.md has the biases that this gives.
-_REACH = 0.1
+_REACH = 0.17
 # Steps this many times the default bias the mean by some percent.
-_COARSE = 10
+_COARSE = 6
 # The states on which the rates are judged come from a few rough trajectories with fixed seeds.
 _PILOT_REACH, _PILOT_RUNS, _PILOT_TIMES, _PILOT_ENTRIES, _PILOT_ATTEMPTS = 0.4, 3, 16, 1 << 18, 4
 _MOST_STEPS = 1e8
@@ -45,11 +45,13 @@ def warn_if_coarse(process: Diffusion, cause: str, remedy: str, method: str | No
     with outside_transforms():
         process = process.plain()
         longest = _longest_steps(process, _starts(process), method=method)
-    longest = _on_intervals(longest, process, grid)
-    for step in np.flatnonzero(np.diff(grid) > _COARSE * longest)[:1]:
+    # Counted over the pieces, so that a narrow pulse within a step shows.
+    called_for = np.append(0, np.cumsum(np.diff(process.edges) / longest))
+    counts, lengths = np.diff(np.interp(grid, process.edges, called_for)), np.diff(grid)
+    for step in np.flatnonzero(counts > _COARSE)[:1]:
         warnings.warn(
-            f"{cause} gives a step of {grid[step + 1] - grid[step]:.3g}, where the system's time "
-            f"scales call for about {longest[step]:.2g}, so the results are biased; {remedy}",
+            f"{cause} gives a step of {lengths[step]:.3g}, where the system's time scales call for "
+            f"{lengths[step] / counts[step]:.2g}, so the results may be biased; {remedy}",
             stacklevel=4,
         )
 

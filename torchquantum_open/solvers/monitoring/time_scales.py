@@ -79,7 +79,18 @@ def _variance(process: Diffusion, terms: Sum, states: Tensor, moves: Sequence[Te
         ratio = _norm(B(push) - mean * push) / (_norm(push) + floor)
         largest = max(largest, float(host_array(ratio.nan_to_num().max())))
     # On a density matrix B acts from both sides.
-    return largest**2 * (2 if process.is_ket else 1)
+    return max(largest**2 * (2 if process.is_ket else 1), 2.5 * _excess_noise(process, B, states))
+
+
+def _excess_noise(process: Diffusion, B: Map, states: Tensor) -> float:
+    """The largest rate at which a signal's variance departs from that of white noise."""
+    once = B(states)
+    if process.is_ket:
+        mean = 2 * _overlap(states, once).real
+        square = 2 * (_overlap(states, B(once)) + _overlap(once, once)).real
+    else:
+        mean, square = process.weight(once), process.weight(B(once))
+    return float(host_array((square - mean * mean).abs().max()))
 
 
 def _map(terms: Sequence[Term]) -> Map:

@@ -50,7 +50,7 @@ def _jump(voyage: Voyage, rates: np.ndarray, drawn: float) -> int:
         act(model.channels, voyage.factors, chosen, work, state, image)
     copy(work.vectors, image, work.vectors, state, model.drift.size)
     normalise(model, work.vectors, state)
-    return chosen
+    return int(chosen)
 
 
 @kernel

@@ -56,7 +56,7 @@ class Models:
         forms, rows = (process.observables, ()) if process.is_ket else ((), process.observables)
         self._forms = _pairs([(Term(operator),) for operator in forms], n, m)
         self._rows = trace_rows(rows, process.starts)
-        occupied = host_array(process.starts).reshape(-1, n * m).any(axis=0)
+        occupied = np.asarray(host_array(process.starts).reshape(-1, n * m).any(axis=0))
         subspace = Subspace(self._pairs, occupied | bool(self._forms.dense), block)
         self.layout = Layout(subspace, hermitian=block is not None)
         diagonal = subspace.positions[:: block + 1] if block else subspace.positions[:0]

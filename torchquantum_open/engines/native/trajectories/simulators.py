@@ -156,7 +156,7 @@ class DiffusionSimulator(_Simulator):
 
         def sail(index: int, voyage: Voyage, starts: np.ndarray) -> None:
             own = of_member(increments, self.members[index], 2) if given else increments
-            own = np.require(np.broadcast_to(own, (len(draws), *own.shape[-2:])), float, "CW")
+            own = np.require(np.broadcast_to(own, (len(draws), *own.shape[-2:])), float, ["C", "W"])
             signals = Signals(process.grid, own, given, process.bins, sums[index], gains[index])
             run_diffusion(voyage, starts, signals)
 

@@ -64,7 +64,7 @@ class _Fleet:
         thresholds, length = plain(thresholds), step.stop - step.start
         elapsed = torch.zeros_like(thresholds)
         rows = torch.arange(len(y), device=y.device)
-        whole = (y, thresholds, used)
+        whole: Carry = (y, thresholds, used)
         while True:
             span = length - elapsed
             terms = series.terms(y, step, elapsed, span)

@@ -62,7 +62,7 @@ class Lockstep(ABC):
     def walk(self, advance: Advance, carry: Carry, report: Callable[[float], None] | None) -> Trace:
         process, carried, tensors = self.process, len(carry), self.process.tensors()
         parts = [self._observe(self._maps, carry[0], 0)]
-        notes = []
+        notes: list[Tensor] = []
         length = self._stretch_length(carry[0])
         for first in range(0, len(self.steps), length):
             if self._cancelled:
@@ -101,8 +101,9 @@ class Lockstep(ABC):
         maps = Maps(self.process.with_tensors(given)) if self.tracked else self._maps
         series, y = Series(maps), carry[0]
         leading = y.shape[:-2]
-        empty = y.new_zeros((*leading, len(self.process.observables), 0))
-        parts = [(empty, y.unsqueeze(-3)[..., :0, :, :], y.real.new_zeros((*leading, 0)))]
+        no_readings = y.new_zeros((*leading, len(self.process.observables), 0))
+        no_states, no_weights = y.unsqueeze(-3)[..., :0, :, :], y.real.new_zeros((*leading, 0))
+        parts: list[Sequence[Tensor]] = [(no_readings, no_states, no_weights)]
         notes: list[Tensor] = []
         for step in steps:
             carry = advance(maps, series, step, carry, notes)
