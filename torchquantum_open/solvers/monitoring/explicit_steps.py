@@ -37,7 +37,7 @@ class _Scheme(NamedTuple):
 SCHEMES = {
     "euler": _Scheme(1, 1 / 2, 0.005),
     "milstein": _Scheme(1, 1 / 2, 0.02),
-    "srk": _Scheme(2, 1 / 12, 0.05),
+    "srk": _Scheme(2, 1 / 48, 0.05),
 }
 
 
