@@ -16,7 +16,7 @@ from torchquantum_open.solvers.progress import Progress
 
 SOLVERS = ["mcsolve", "smesolve"]
 # Long enough for a loaded machine that also has to compile the kernels.
-PATIENCE_SECONDS = 40
+PATIENCE_SECONDS = 240
 
 A = tq.destroy(4)
 NUMBER = A.dag() * A

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-from distributed import Client, KilledWorker, WorkerPlugin
+from distributed import Client, KilledWorker, SchedulerPlugin, WorkerPlugin
 
 from torchquantum_open.solvers.ensemble.links import Answer, Link
 from torchquantum_open.solvers.ensemble.station import Missing, Order, admit, release, work
@@ -34,6 +34,20 @@ class _Delivery(WorkerPlugin):
 
     def teardown(self, worker: Any) -> None:
         release(self.token)
+
+
+def _caretaker(token: str, owner: str) -> Any:
+    """Recalls the job if its client goes without doing so."""
+
+    # A local class travels by value, so the scheduler does not need this package.
+    class Caretaker(SchedulerPlugin):
+        def remove_client(self, scheduler: Any, client: str) -> None:
+            if client == owner:
+                scheduler.remove_plugin(token)
+                if token in scheduler.worker_plugins:
+                    scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, token)
+
+    return Caretaker()
 
 
 class DaskLink(Link):
@@ -79,6 +93,7 @@ class DaskLink(Link):
             raise BrokenExecutor("the Dask Client was closed")
 
     async def _deliver(self) -> None:
+        await self.executor.register_plugin(_caretaker(self.token, self.executor.id), self.token)
         # A worker that dies just now must not stop the others.
         with suppress(OSError):
             await self.executor.register_plugin(_Delivery(self.token, self.payload), self.token)
@@ -86,7 +101,10 @@ class DaskLink(Link):
 
     async def _recall(self, delivery: Future) -> None:
         await asyncio.gather(asyncio.wrap_future(delivery), return_exceptions=True)
-        await self.executor.unregister_worker_plugin(self.token)
+        try:
+            await self.executor.unregister_worker_plugin(self.token)
+        finally:
+            await self.executor.unregister_scheduler_plugin(self.token)
 
     async def _count(self) -> None:
         try:
