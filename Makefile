@@ -14,9 +14,9 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check
 demo: $(VENV)/plot.stamp
 	$(BIN)/python examples/jaynes_cummings.py
 
-# The tests run the examples, which draw.
+# The tests run the examples, which draw. Each process gets one thread, as they fill the cores.
 test: $(VENV)/dev.stamp $(VENV)/plot.stamp
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/dev.stamp $(VENV)/plot.stamp
 	$(BIN)/ruff check .

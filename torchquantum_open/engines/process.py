@@ -153,6 +153,10 @@ class Diffusion(Process):
         return len(self.channels) // 2
 
     @property
+    def middles(self) -> np.ndarray:
+        return self.grid[:-1] + 0.5 * np.diff(self.grid)
+
+    @property
     def bin_count(self) -> int:
         return int(self.bins[-1]) + 1 if len(self.bins) else 0
 

@@ -71,8 +71,7 @@ class _Unfolding:
 
     def __init__(self, process: Diffusion, gains: Tensor) -> None:
         self._process, self._gains, self._device = process, gains, process.starts.device
-        self._lengths = np.diff(process.grid)
-        self._middles = process.grid[:-1] + 0.5 * self._lengths
+        self._lengths, self._middles = np.diff(process.grid), process.middles
         self._knots = np.union1d(np.union1d(process.times, self._middles), process.edges)
         count, steps = process.monitored, np.arange(len(self._lengths))
         self._clock = np.arange(len(self._knots))

@@ -108,6 +108,7 @@ def test_srk_has_order_three_halves_with_the_areas_of_the_path(monkeypatch):
     assert slope(counts, errors) == pytest.approx(1.5, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:dt gives")
 def test_a_trajectory_depends_on_its_seed_alone():
     run = partial(sse, X, UP, [0, 0.04], [LOWER, Z], e_ops=[Z], dt=0.02, keep_runs_results=True)
     state = torch.get_rng_state()

@@ -37,7 +37,9 @@ def monitoring_call(solver: str, tlist: Any, keywords: dict[str, Any]) -> Call:
     own = ("dt", "store_measurement", "noise", *(["record"] if solver == "smesolve" else []))
     call = Call(solver, tlist, keywords, ensemble_own(own, ("dt", "store_measurement")))
     given = call.options.given
-    for source, fixed in (("record", _FIXED_BY_RECORD), ("noise", _FIXED_BY_NOISE)):
+    # Within each step, "srk" draws a further number that the increments do not fix.
+    by_noise = ("dt",) if given.get("method") == "srk" else _FIXED_BY_NOISE
+    for source, fixed in (("record", _FIXED_BY_RECORD), ("noise", by_noise)):
         for name in (name for name in fixed if source in given and name in given):
             raise ValueError(
                 f"{name} cannot be used with {source}, which fixes every step; drop it"
@@ -70,14 +72,15 @@ def monitor(
         wiener = _read_noise(given["noise"], unravelling, detectors, call)
         ntraj = len(wiener)
     ensemble = Ensemble(unravelling, e_ops, call, Diffusion.kind, ntraj)
-    if signals is not None and ensemble.settings.method != "splitting":
+    method = ensemble.settings.method
+    if signals is not None and method != "splitting":
         raise ValueError('only method="splitting" can follow a record; leave method out')
 
     process = Diffusion(**ensemble.fields, grid=tlist, bins=np.zeros(0, np.int64), signals=signals)
     if ntraj is not None:
         if len(process.times) > len(tlist):
             raise ValueError("with record or noise, the times of saveat must be among tlist")
-        warn_if_coarse(process, "tlist", "use a record with shorter intervals")
+        warn_if_coarse(process, "tlist", "use shorter intervals", method)
     else:
         dt = read_amount(given, "dt", 0)
         try:
@@ -85,7 +88,7 @@ def monitor(
         except IntegrationFailure as failure:
             raise SolverError(failure.time, failure.cause, failure.remedy) from None
         if dt:
-            warn_if_coarse(process, "dt", "lower dt, or leave it out")
+            warn_if_coarse(process, "dt", "lower dt, or leave it out", method)
     grid = process.grid
     if signals is not None or given.get("store_measurement"):
         process = replace(process, bins=tlist[1:-1].searchsorted((grid[:-1] + grid[1:]) / 2))

@@ -39,7 +39,7 @@ def grid_for(process: Diffusion, dt: float, settings: Settings) -> np.ndarray:
     return _divided(knots, _on_intervals(np.minimum(longest, limit), process, knots))
 
 
-def warn_if_coarse(process: Diffusion, cause: str, remedy: str, method: str | None = None) -> None:
+def warn_if_coarse(process: Diffusion, cause: str, remedy: str, method: str | None) -> None:
     """Warn of steps that are far too long even for the starting state."""
     grid = process.grid
     with outside_transforms():

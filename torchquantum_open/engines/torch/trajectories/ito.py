@@ -24,10 +24,10 @@ from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.tracking import plain
-from torchquantum_open.engines.contract import IntegrationFailure, Settings
+from torchquantum_open.engines.contract import Settings
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Diffusion, Runs
-from torchquantum_open.engines.torch.trajectories.lockstep import Carry, Lockstep
+from torchquantum_open.engines.torch.trajectories.lockstep import Carry, DiffusionLockstep
 from torchquantum_open.engines.torch.trajectories.maps import Maps, mixed
 from torchquantum_open.engines.torch.trajectories.nodes import (
     node_times,
@@ -43,32 +43,20 @@ _MOST_PURITY = 4.0
 _MOST_GROWTH, _REMEMBERED_STEPS = math.log(10), 50
 
 
-class ItoSimulator(Lockstep):
+class ItoSimulator(DiffusionLockstep):
     """A step of the grid is taken when the walk passes its middle."""
-
-    process: Diffusion
 
     def __init__(self, process: Diffusion, settings: Settings) -> None:
         assert settings.method is not None
-        self._method, self._lengths = settings.method, np.diff(process.grid)
+        self._method = settings.method
         refuse_unseen_pulses(process, self._method)
-        self._middles = process.grid[:-1] + 0.5 * self._lengths
         super().__init__(process, settings)
-        self._due = {time: k for k, time in enumerate(self._middles.tolist())}
         self._nodes = node_times(process, NODES[self._method])
         self._slivers = slivers(process.edges)
         channels = list(range(process.monitored))
         self._turns = (
             [[k] for k in channels] if channels and self._method != "euler" else [channels]
         )
-
-    def stops(self) -> np.ndarray:
-        return np.union1d(self.process.times, self._middles)
-
-    def failure(self, steps: Sequence[Step]) -> IntegrationFailure:
-        grid = self.process.grid
-        lengths = self._lengths[(grid[1:] > steps[0].start) & (grid[:-1] < steps[-1].stop)]
-        return IntegrationFailure.diverged(steps[0].start, float(lengths.max()))
 
     def run(self, draws: Draws, report: Callable[[float], None] | None = None) -> Runs:
         process, y = self.process, self.departure(draws)
@@ -78,15 +66,13 @@ class ItoSimulator(Lockstep):
         noise = noise[(slice(None),) * 3 + (None,) * (len(leading) - 1)]
         advance = partial(self._advance, Scheme(self._method), noise)
         trace = self.walk(advance, (y, y.real.new_zeros(leading)), report)
-        sums = y.real.new_zeros((process.bin_count, *leading, process.monitored)).double()
-        if trace.notes is not None:
-            sums = sums.index_add(0, tensor_on(process.bins, y.device), trace.notes)
-        steps = math.prod(leading) * len(self._lengths)
-        return Runs(trace.readings, trace.states, signals=sums.movedim(0, -2), steps=steps)
+        sums = self.binned(trace.notes, y, process.monitored)
+        steps = math.prod(leading) * len(self.lengths)
+        return Runs(trace.readings, trace.states, signals=sums, steps=steps)
 
     def _noise(self, draws: Draws) -> np.ndarray:
         """W(1), and for "srk" ∫W dt, with each step scaled to length 1."""
-        grid, count, roots = self.process.grid, self.process.monitored, np.sqrt(self._lengths)
+        grid, count, roots = self.process.grid, self.process.monitored, np.sqrt(self.lengths)
         wiener = draws.increments(grid, count) / roots[:, None]
         if self._method != "srk":
             return wiener[None]
@@ -106,9 +92,9 @@ class ItoSimulator(Lockstep):
         y, growth = carry
         if self._slivers[step.piece]:
             y = series.across(y, step)
-        if (k := self._due.get(step.stop)) is None:
+        if (k := self.due.get(step.stop)) is None:
             return y, growth
-        table, length = maps.process.system.table, float(self._lengths[k])
+        table, length = maps.process.system.table, float(self.lengths[k])
         nodes = (
             [None] * len(self._nodes[k]) if table is None else table.at(self._nodes[k]).unbind(-2)
         )

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.tracking import is_tracked, plain
 from torchquantum_open.engines.contract import IntegrationFailure, Settings
 from torchquantum_open.engines.draws import Draws
-from torchquantum_open.engines.process import Process
+from torchquantum_open.engines.process import Diffusion, Process
 from torchquantum_open.engines.rerun import rerun
 from torchquantum_open.engines.torch.trajectories.maps import Maps
 from torchquantum_open.engines.torch.trajectories.series import Planner, Series, Step
@@ -118,3 +119,33 @@ class Lockstep(ABC):
         y = self.process.scaled(y, weight)
         kept = y.unsqueeze(-3)[..., : int(self.process.keep[index]), :, :]
         return maps.read(y).unsqueeze(-1), kept, weight.unsqueeze(-1)
+
+
+class DiffusionLockstep(Lockstep):
+    """A walk that stops at the middle of each step of the grid, where that step's noise acts.
+
+    Attributes:
+        due: for the time of each middle, the number of its step.
+    """
+
+    process: Diffusion
+
+    def __init__(self, process: Diffusion, settings: Settings) -> None:
+        self.lengths, self.middles = np.diff(process.grid), process.middles
+        self.due = {time: k for k, time in enumerate(self.middles.tolist())}
+        super().__init__(process, settings)
+
+    def stops(self) -> np.ndarray:
+        return np.union1d(self.process.times, self.middles)
+
+    def failure(self, steps: Sequence[Step]) -> IntegrationFailure:
+        grid = self.process.grid
+        lengths = self.lengths[(grid[1:] > steps[0].start) & (grid[:-1] < steps[-1].stop)]
+        return IntegrationFailure.diverged(steps[0].start, float(lengths.max()))
+
+    def binned(self, notes: Tensor | None, y: Tensor, width: int) -> Tensor:
+        """The steps' notes, each of `width` numbers, as sums of shape (..., bins, width)."""
+        sums = y.real.new_zeros((self.process.bin_count, *y.shape[:-2], width)).double()
+        if notes is not None:
+            sums = sums.index_add(0, tensor_on(self.process.bins, y.device), notes.double())
+        return sums.movedim(0, -2)

@@ -5,7 +5,7 @@ exp(hA/2) · exp(yB) · exp(hA/2). Every factor is a completely positive map.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,7 +19,7 @@ from torchquantum_open.engines.contract import IntegrationFailure, Settings
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Diffusion, Runs
 from torchquantum_open.engines.torch.generator import LinearMap
-from torchquantum_open.engines.torch.trajectories.lockstep import Carry, Lockstep
+from torchquantum_open.engines.torch.trajectories.lockstep import Carry, DiffusionLockstep
 from torchquantum_open.engines.torch.trajectories.maps import Maps
 from torchquantum_open.engines.torch.trajectories.series import Series, Step
 
@@ -27,24 +27,11 @@ from torchquantum_open.engines.torch.trajectories.series import Series, Step
 _REACH, _MAX_SERIES = 4.0, 1e4
 
 
-class SplittingSimulator(Lockstep):
-    process: Diffusion
-
+class SplittingSimulator(DiffusionLockstep):
     def __init__(self, process: Diffusion, settings: Settings) -> None:
-        self._lengths = np.diff(process.grid)
-        self._middles = process.grid[:-1] + 0.5 * self._lengths
         super().__init__(process, settings)
-        self._kicks = {time: k for k, time in enumerate(self._middles.tolist())}
         with outside_transforms():
-            self._norms = _channel_norms(process.plain(), self._middles)
-
-    def stops(self) -> np.ndarray:
-        return np.union1d(self.process.times, self._middles)
-
-    def failure(self, steps: Sequence[Step]) -> IntegrationFailure:
-        grid = self.process.grid
-        lengths = self._lengths[(grid[1:] > steps[0].start) & (grid[:-1] < steps[-1].stop)]
-        return IntegrationFailure.diverged(steps[0].start, float(lengths.max()))
+            self._norms = _channel_norms(process.plain(), self.middles)
 
     def run(self, draws: Draws, report: Callable[[float], None] | None = None) -> Runs:
         process, y = self.process, self.departure(draws)
@@ -55,11 +42,8 @@ class SplittingSimulator(Lockstep):
             wiener = tensor_on(drawn, y.device).to(y.real.dtype)
         y = process.scaled(y, process.weight(y))
         trace = self.walk(partial(self._advance, wiener), (y,), report)
-        sums = y.real.new_zeros((process.bin_count, *y.shape[:-2], process.monitored + 1)).double()
-        if trace.notes is not None:
-            sums = sums.index_add(0, tensor_on(process.bins, y.device), trace.notes.double())
-        sums = sums.movedim(0, -2)
-        steps = math.prod(y.shape[:-2]) * len(self._lengths)
+        sums = self.binned(trace.notes, y, process.monitored + 1)
+        steps = math.prod(y.shape[:-2]) * len(self.lengths)
         return Runs(
             trace.readings, trace.states, signals=sums[..., :-1], gains=sums[..., -1], steps=steps
         )
@@ -75,11 +59,11 @@ class SplittingSimulator(Lockstep):
     ) -> Carry:
         y = series.across(carry[0], step)
         y = self.process.scaled(y, self.process.weight(y))
-        if (k := self._kicks.get(step.stop)) is None:
+        if (k := self.due.get(step.stop)) is None:
             return (y,)
         table, given = maps.process.system.table, getattr(maps.process, "signals", None)
-        coefficients = None if table is None else table.at(self._middles[k : k + 1])[..., 0, :]
-        length, count = float(self._lengths[k]), self.process.monitored
+        coefficients = None if table is None else table.at(self.middles[k : k + 1])[..., 0, :]
+        length, count = float(self.lengths[k]), self.process.monitored
         signals, gain = {}, y.real.new_zeros(y.shape[:-2])
         # Taking turns in both directions cancels the error of channels that do not commute.
         for channel in range(count)[:: -1 if k % 2 else 1]:
