@@ -415,6 +415,13 @@ def test_an_exception_from_a_function_arrives_with_its_traceback(executor):
     assert_same(solve("mcsolve", executor=executor), solve("mcsolve"))
 
 
+def test_a_client_outlives_solves_that_end_early(dask):
+    for _ in range(15):
+        with pytest.raises(ZeroDivisionError):
+            solve("mcsolve", e_ops=lambda *_: 1 / 0, executor=dask)
+    assert dask.submit(abs, -1).result() == 1
+
+
 def test_a_function_that_cannot_be_sent_is_refused(inline):
     lock = threading.Lock()
     with pytest.raises(TypeError, match="e_ops cannot be sent"):

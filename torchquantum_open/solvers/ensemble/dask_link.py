@@ -118,8 +118,17 @@ class DaskLink(Link):
         # In a partial, Dask does not search the order for tasks.
         task = self.executor.submit(partial(work, order), **self._placement)
         try:
-            return await task
-        except (KilledWorker, CancelledError, OSError) as error:
-            raise BrokenExecutor(str(error)) from error
+            # The client's downloads share one future; cancelling it would break all later ones.
+            return await asyncio.shield(_download(task))
         finally:
-            task.release()
+            if not task.done():
+                task.release()
+
+
+async def _download(task: Any) -> bytes | Missing:
+    try:
+        return await task
+    except (KilledWorker, CancelledError, OSError) as error:
+        raise BrokenExecutor(str(error)) from error
+    finally:
+        task.release()
