@@ -99,3 +99,12 @@ def test_the_step_does_not_come_from_tlist():
         for times in ([0, 8], np.linspace(0, 8, 9))
     ]
     assert steps[0] == pytest.approx(steps[1], rel=0.05)
+
+
+def test_a_late_pulse_that_starts_a_cascade_is_seen():
+    def flip(i, j):
+        return 3 * tq.projection(4, i, j)
+
+    H = [[flip(0, 1) + flip(1, 0), tq.PiecewiseConstant([0, 100, 102, 200], [0.0, 1.0, 0.0])]]
+    arguments = (H, tq.basis(4, 0), [0, 200], [flip(2, 1), flip(0, 3)], [flip(3, 2)])
+    assert tq.smesolve(*arguments, ntraj=1, seed=0).stats["dt"] < 0.03

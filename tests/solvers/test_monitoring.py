@@ -199,7 +199,7 @@ def test_a_saved_time_that_is_one_of_tlist_but_for_rounding(backend):
 @both
 @pytest.mark.filterwarnings("ignore:dt gives")
 def test_a_step_so_long_that_the_scheme_diverges(backend, solver):
-    with pytest.raises(tq.SolverError, match=r"step 0\.5 is so long.*Lower dt"):
+    with pytest.raises(tq.SolverError, match=r"step 0\.5 is so long.*Pass a dt"):
         solve(backend, solver, SX, E, [0, 5], [10 * SM], dt=0.5, ntraj=4, seed=0)
 
 

@@ -86,7 +86,7 @@ class IntegrationFailure(SolverError):
         return cls(
             time,
             f"the step {step:.3g} is so long that the stochastic scheme diverges",
-            "Lower dt, or leave it out to have it chosen from the system's time scales",
+            "Pass a dt well below that",
         )
 
     @classmethod

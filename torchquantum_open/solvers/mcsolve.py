@@ -65,7 +65,11 @@ def mcsolve(
         Interrupted: on Ctrl-C, likewise.
     """
     own = {"ntraj": ntraj, "seed": seed, "executor": executor, "store_jumps": store_jumps}
-    call = Call("mcsolve", tlist, keywords | own, ensemble_own(("store_jumps",), ()))
+    call = Call(
+        "mcsolve", tlist, keywords | own, ensemble_own(("store_jumps",), ("improved_sampling",))
+    )
+    if call.options.given.get("improved_sampling"):
+        raise ValueError("options['improved_sampling'] cannot be True; drop it, and raise ntraj")
     hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
     space = common_space(hamiltonian, collapses)
     start = checked_state(call.qobj(state, "state"), space, "state", call)

@@ -50,7 +50,9 @@ def test_without_a_seed_torch_governs(solve):
 def test_means_and_spreads_are_those_of_the_runs(solve):
     result = solve(ntraj=50, seed=0, keep_runs_results=True, saveat=[0.5])
     for key in ("z", "minus"):
-        close(result.expect[key], array(result.runs_expect[key]).mean(0), 1e-14)
+        assert result.std_e_data[key].equal(result.std_expect[key])
+        assert result.runs_e_data[key].equal(result.runs_expect[key])
+        close(result.average_e_data[key], array(result.runs_expect[key]).mean(0), 1e-14)
         close(result.std_expect[key], array(result.runs_expect[key]).std(0), 1e-14)
     for mean, runs in (
         (result.states[0], [states[0] for states in result.runs_states]),
@@ -108,6 +110,13 @@ def test_target_tol_stops_early(solve):
     close(result.expect[0], solve(ntraj=count, seed=0).expect[0], 1e-13)
     with pytest.warns(UserWarning, match="target_tol was not reached"):
         solve(ntraj=5, seed=0, target_tol=[(1, 0), (0, 1e-3)])
+
+
+def test_target_tol_does_not_trust_trajectories_that_have_seen_nothing():
+    arguments = (0 * SX, E, [0, 1], [0.005**0.5 * SM])
+    result = tq.mcsolve(*arguments, e_ops=[SM * SM.dag()], ntraj=10**5, target_tol=1e-3, seed=1)
+    assert not any(map(len, result.col_times[:128]))
+    close(result.expect[0][-1], 1 - np.exp(-0.005), 4e-3)
 
 
 def test_timeout_keeps_what_was_finished(solve):

@@ -172,3 +172,30 @@ def test_no_tensor_is_made_on_the_default_device(backend, solver):
     with torch.device("meta"):
         found = slope(x)
     close(found, slope(x), 0)
+
+
+@pytest.mark.parametrize("solver", [tq.ssesolve, tq.smesolve])
+def test_the_default_step_suits_a_derivative_out_of_an_eigenstate_of_the_measurement(solver):
+    drive = real(0.0)
+    result = solver(drive * SX, G, [0, 1], sc_ops=[SZ], e_ops=[SY], ntraj=1, seed=0, atol=1e-5)
+    assert result.stats["dt"] < 0.05
+    with torch.no_grad():
+        nearby = solver(
+            1e-3 * SX, G, [0, 1], sc_ops=[SZ], e_ops=[SY], ntraj=1, seed=0, dt=result.stats["dt"]
+        )
+    close(torch.autograd.grad(result.expect[0][-1], drive)[0], nearby.expect[0][-1] / 1e-3, 1e-3)
+
+
+def test_mcsolve_refuses_second_derivatives():
+    """At zero drive they come from jumps that no trajectory takes."""
+    drive = real(0.0)
+    result = tq.mcsolve(drive * SX, G, [0, 1], [SM], e_ops=[SZ], ntraj=2, seed=0)
+    (slope,) = torch.autograd.grad(result.expect[0][-1], drive, create_graph=True)
+    with pytest.raises(RuntimeError, match="second derivatives are not available"):
+        torch.autograd.grad(slope, drive)
+
+
+@pytest.mark.parametrize(("solver", "eta"), [(tq.smesolve, 0), (tq.ssesolve, 0), (tq.ssesolve, 1)])
+def test_an_efficiency_with_an_infinite_derivative_is_refused(solver, eta):
+    with pytest.raises(ValueError, match="no derivative to eta"):
+        solver(SX, E, TIMES, sc_ops=[SM], eta=real(eta))

@@ -12,14 +12,16 @@ import torch
 from numpy.random import SeedSequence
 from torch import Tensor
 
-from torchquantum_open.core.tracking import is_varied, plain
+from torchquantum_open.core.tracking import first_order_only, is_varied, plain
 from torchquantum_open.engines.dispatch import simulator
 from torchquantum_open.engines.draws import Draws
-from torchquantum_open.engines.process import Diffusion, Process, Simulator
+from torchquantum_open.engines.process import Diffusion, Jumps, Process, Simulator
 from torchquantum_open.engines.rerun import rerun
 from torchquantum_open.engines.unfolding import AdjointFilter
 from torchquantum_open.solvers.ensemble.job import Job
 from torchquantum_open.solvers.ensemble.tally import Kept, Tally, squared
+
+_UNSEEN_JUMPS = "they need jumps that have no probability, and are never drawn; use mesolve"
 
 # Σ weight · sample over the trajectories, where no weights means 1.
 Total = Callable[[Tensor, Tensor | None], Tensor]
@@ -34,7 +36,7 @@ def with_derivatives(
     if not (tracked or tally.varied):
         return tally, kept
     sums, singles = _sums(tally), _singles(job, kept)
-    changes: list[Tensor | int] = [0] * len(sums)
+    changes = _zeros_like(sums)
     pieces: list[Sequence[Tensor]] = []
     size = job.plain().chunk_size(tally.count, tracked)
     for first in range(0, tally.count, size):
@@ -48,6 +50,8 @@ def with_derivatives(
             found = rerun(function, tensors, partial(_zeros_like, likes))
         changes = [change + part for change, part in zip(changes, found, strict=False)]
         pieces.append(found[len(sums) :])
+    if isinstance(job.process, Jumps):
+        changes = [first_order_only(change, _UNSEEN_JUMPS) for change in changes]
     moved = [single + torch.cat(parts) for single, *parts in zip(singles, *pieces, strict=True)]
     return _changed(tally, changes), _with_singles(kept, moved)
 
@@ -109,14 +113,16 @@ def _sums(tally: Tally) -> list[Tensor]:
     return [*tally.means, *tally.squares, *([] if tally.states is None else [tally.states])]
 
 
-def _changed(tally: Tally, changes: Sequence) -> Tally:
+def _changed(tally: Tally, changes: Sequence[Tensor]) -> Tally:
     count, observables = tally.count, len(tally.means)
-    shifts = [change / count for change in changes[:observables]]
-    squares = zip(tally.squares, changes[observables:], shifts, strict=False)
+    means, squares = changes[:observables], changes[observables : 2 * observables]
     return replace(
         tally,
-        means=[mean + shift for mean, shift in zip(tally.means, shifts, strict=True)],
-        squares=[old + change - count * squared(shift) for old, change, shift in squares],
+        means=[mean + change / count for mean, change in zip(tally.means, means, strict=True)],
+        squares=[
+            old + change - squared(shift) / count
+            for old, change, shift in zip(tally.squares, squares, means, strict=True)
+        ],
         states=None if tally.states is None else tally.states + changes[-1],
     )
 

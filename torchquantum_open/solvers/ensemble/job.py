@@ -11,7 +11,7 @@ from numpy.random import SeedSequence
 from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
-from torchquantum_open.core.tracking import is_varied, outside_transforms, plain
+from torchquantum_open.core.tracking import host_array, is_varied, outside_transforms, plain
 from torchquantum_open.engines import bounds
 from torchquantum_open.engines.contract import Settings
 from torchquantum_open.engines.draws import Draws
@@ -71,6 +71,15 @@ class Job:
     def plain(self) -> "Job":
         with outside_transforms():
             return replace(self, process=self.process.plain())
+
+    def sizes(self) -> list[float]:
+        """For each expectation value, its operator's largest entry; 1 for a function."""
+        return [
+            float(np.abs(host_array(self.process.observables[source.place].values)).max(initial=0))
+            if isinstance(source, Reading)
+            else 1.0
+            for source in self.sources
+        ]
 
     def draws(self, seeds: Sequence[SeedSequence], first: int) -> Draws:
         """Those of the trajectories from number `first` on, which have `seeds`."""

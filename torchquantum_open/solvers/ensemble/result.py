@@ -113,6 +113,19 @@ class TrajectoryResult(Result):
         return self.final_state
 
     @property
+    def average_e_data(self) -> dict[Any, Any]:
+        return self.e_data
+
+    @property
+    def std_e_data(self) -> dict[Any, Any]:
+        return dict(zip(self._outline.e_ops, self.std_expect, strict=True))
+
+    @property
+    def runs_e_data(self) -> dict[Any, Any] | None:
+        runs = self.runs_expect
+        return None if runs is None else dict(zip(self._outline.e_ops, runs, strict=True))
+
+    @property
     def std_expect(self) -> Expectations:
         """The spread of single trajectories. Over √num_trajectories, it is the mean's error."""
         spreads = []

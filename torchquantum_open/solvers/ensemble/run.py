@@ -139,8 +139,8 @@ class Ensemble:
                 failure.time, failure.cause, failure.remedy, result("failed")
             ) from None
         except BrokenExecutor as error:
-            cause = f"the executor broke after {finished.count} trajectories"
-            remedy = "Start a new one, or use a Dask Client, which replaces lost workers"
+            cause = f"the executor broke after {finished.count} trajectories ({error})"
+            remedy = "Start a new one; if its workers ran out of memory, use fewer"
             raise SolverError(process.times[0], cause, remedy, result("failed")) from error
         except KeyboardInterrupt:
             if finished.tally is None:
@@ -174,7 +174,7 @@ class Ensemble:
 
     def _collect(self, job: Job, finished: "_Finished") -> str:
         """Run chunks into `finished`, and say why that ended."""
-        options, total = self.options, len(self.options.seeds)
+        options, target, total = self.options, self.options.target, len(self.options.seeds)
         with Progress(self._call.solver, self._call.options.progress_bar) as progress:
 
             def report(running: float) -> None:
@@ -184,15 +184,15 @@ class Ensemble:
                 for outcome in outcomes:
                     tally = finished.take(*outcome)
                     report(0)
-                    enough = tally.count >= min(_FEWEST_FOR_A_TARGET, max(2, total))
-                    if options.target is not None and enough and tally.meets(options.target):
+                    enough = tally.count >= min(_FEWEST_FOR_A_TARGET, total)
+                    if target is not None and enough and tally.meets(target, job.sizes()):
                         return "target tolerance reached"
                     if (
                         time.perf_counter() - self._started > options.timeout
                         and tally.count < total
                     ):
                         return "timeout"
-        if options.target is not None:
+        if target is not None:
             warnings.warn(
                 f"target_tol was not reached in ntraj={total} trajectories; raise ntraj",
                 stacklevel=4,

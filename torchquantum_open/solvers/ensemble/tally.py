@@ -73,12 +73,21 @@ class Tally:
             self.varied or other.varied,
         )
 
-    def meets(self, target: np.ndarray) -> bool:
-        """Whether every mean's standard error is within its row (atol, rtol) of `target`."""
-        return all(
-            bool((squares / (self.count * (self.count - 1)) <= (a + r * mean.abs()) ** 2).all())
-            for mean, squares, (a, r) in zip(self.means, self.squares, target.tolist(), strict=True)
-        )
+    def meets(self, target: np.ndarray, sizes: Sequence[float]) -> bool:
+        """Whether every mean's standard error is within its row (atol, rtol) of `target`.
+
+        Trajectories that all agree may only have missed a rare event. That could have a probability
+        of 3/count, and change a value by its size, which `sizes` gives.
+        """
+        rows = zip(self.means, self.squares, target.tolist(), sizes, strict=True)
+        for mean, squares, (atol, rtol), size in rows:
+            errors = (squares / (self.count * max(1, self.count - 1))).sqrt()
+            all_agree = (errors <= 1e-9 * size).all(-1, keepdim=True)
+            if (
+                torch.where(all_agree, 3 * size / self.count, errors) > atol + rtol * mean.abs()
+            ).any():
+                return False
+        return True
 
 
 def squared(values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.matrix import matmul
-from torchquantum_open.core.tracking import host_array, is_tracked
+from torchquantum_open.core.tracking import host_array, is_varied
 from torchquantum_open.solvers.equation import Weighted, sum_by_coefficient
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.parts import damping_part, times
@@ -80,6 +80,12 @@ def _read_eta(given: Any, operators: list[Operator], call: Call) -> list[Tensor 
     values = host_array(eta)
     if eta.is_complex() or not ((values >= 0) & (values <= 1)).all():
         raise ValueError(f"eta must lie in [0, 1], got {values.squeeze().tolist()}")
+    ends = (0, 1) if call.solver == "ssesolve" else (0,)
+    if is_varied(eta) and np.isin(values, ends).any():
+        raise ValueError(
+            f"{call.solver} has no derivative to eta at {' or '.join(map(str, ends))}, where a "
+            "signal goes as its root; start inside the range, or detach it"
+        )
     call.add_batch(tuple(eta.shape[:-1]), "eta")
     columns = eta.expand(*eta.shape[:-1], len(operators)).unbind(-1)
-    return [c if is_tracked(c) or (host_array(c) < 1).any() else None for c in columns]
+    return [c if is_varied(c) or (host_array(c) < 1).any() else None for c in columns]

@@ -13,16 +13,17 @@ from torchquantum_open.core.tracking import outside_transforms
 from torchquantum_open.engines.contract import IntegrationFailure, Settings
 from torchquantum_open.engines.dispatch import simulator
 from torchquantum_open.engines.draws import Draws
-from torchquantum_open.engines.process import Diffusion
+from torchquantum_open.engines.process import Diffusion, Sum
 from torchquantum_open.solvers.monitoring.explicit_steps import SCHEMES, explicit_rates, step_limits
-from torchquantum_open.solvers.monitoring.time_scales import rates
+from torchquantum_open.solvers.monitoring.time_scales import dormant_terms, rates
 
 # The default step, times the rate; docs/trajectories.md has the biases that this gives.
 _REACH = 0.17
 # Steps this many times the default bias the mean by some percent.
 _COARSE = 6
 # The states on which the rates are judged come from a few rough trajectories with fixed seeds.
-_PILOT_REACH, _PILOT_RUNS, _PILOT_TIMES, _PILOT_ENTRIES, _PILOT_ATTEMPTS = 0.4, 3, 16, 1 << 18, 4
+_PILOT_RUNS, _PILOT_STRIDE, _PILOT_ATTEMPTS = 3, 2.5, 4
+_PILOT_TIMES, _PILOT_PIECES, _PILOT_ENTRIES = 16, 24, 1 << 18
 _MOST_STEPS = 1e8
 
 
@@ -33,18 +34,19 @@ def grid_for(process: Diffusion, dt: float, settings: Settings) -> np.ndarray:
     limit = step_limits(process, settings) if explicit else math.inf
     if dt:
         return _divided(knots, min(dt, settings.max_step) if explicit else dt)
+    dormant = dormant_terms(process)
     with outside_transforms():
         process = process.plain()
-        longest = _longest_steps(process, _visited(process, settings), method=settings.method)
+        longest = _longest_steps(process, _visited(process, settings), dormant, settings.method)
     return _divided(knots, _on_intervals(np.minimum(longest, limit), process, knots))
 
 
 def warn_if_coarse(process: Diffusion, cause: str, remedy: str, method: str | None) -> None:
     """Warn of steps that are far too long even for the starting state."""
-    grid = process.grid
+    grid, dormant = process.grid, dormant_terms(process)
     with outside_transforms():
         process = process.plain()
-        longest = _longest_steps(process, _starts(process), method=method)
+        longest = _longest_steps(process, _starts(process), dormant, method)
     # Counted over the pieces, so that a narrow pulse within a step shows.
     called_for = np.append(0, np.cumsum(np.diff(process.edges) / longest))
     counts, lengths = np.diff(np.interp(grid, process.edges, called_for)), np.diff(grid)
@@ -57,16 +59,13 @@ def warn_if_coarse(process: Diffusion, cause: str, remedy: str, method: str | No
 
 
 def _longest_steps(
-    process: Diffusion, states: Tensor, reach: float = _REACH, method: str | None = None
+    process: Diffusion, states: Tensor, dormant: Sum, method: str | None
 ) -> np.ndarray:
     """For each piece. Rounded down to few values, so a small change of parameters changes none."""
-    found = (
-        reach * explicit_rates(process, states, method)
-        if method in SCHEMES
-        else rates(process, states)
-    )
-    found = np.maximum(found, 1e-300)
-    return 2.0 ** (np.floor(3 * np.log2(reach / found)) / 3)
+    found = np.maximum(rates(process, states, dormant) / _REACH, 1e-300)
+    if method in SCHEMES:
+        found = np.maximum(found, explicit_rates(process, states, method))
+    return 2.0 ** (np.floor(-3 * np.log2(found)) / 3)
 
 
 def _starts(process: Diffusion) -> Tensor:
@@ -79,16 +78,14 @@ def _visited(process: Diffusion, settings: Settings) -> Tensor:
     if start == stop or not process.channels:
         return _starts(process)
     room = _PILOT_ENTRIES / _starts(process).numel()
-    runs, count = (_PILOT_RUNS, _PILOT_TIMES) if room > 16 else (1, _PILOT_TIMES // 2)
-    # Denser at first, where transients are. Uneven, so as not to keep time with an oscillation.
-    times = start + (stop - start) * np.linspace(0, 1, count + 1) ** 2.5
+    runs, times = (_PILOT_RUNS if room > 16 else 1), _pilot_times(process, room)
     pilot = replace(process, times=times, keep=np.ones(len(times), bool), observables=())
     knots = _knots(pilot, everywhere=True)
-    longest = _on_intervals(_longest_steps(pilot, _starts(pilot), _PILOT_REACH), pilot, knots)
+    longest = _on_intervals(_longest_steps(pilot, _starts(pilot), (), None), pilot, knots)
     rough = replace(settings, method="splitting", rtol=1e-3, atol=1e-4, max_steps=math.inf)
     draws = Draws(SeedSequence(0).spawn(runs))
     for attempt in range(_PILOT_ATTEMPTS):
-        grid = _divided(knots, np.minimum(longest, np.diff(knots)) / 8**attempt)
+        grid = _divided(knots, np.minimum(_PILOT_STRIDE * longest, np.diff(knots)) / 8**attempt)
         pilot = replace(pilot, grid=grid, bins=np.zeros(0, np.int64))
         try:
             states = simulator(pilot, rough).run(draws, lambda fraction: None).states
@@ -98,6 +95,17 @@ def _visited(process: Diffusion, settings: Settings) -> Tensor:
         else:
             break
     return states.movedim(-3, 0).flatten(0, 1)
+
+
+def _pilot_times(process: Diffusion, room: float) -> np.ndarray:
+    """Where transients are: early on, and in and after the pieces of a drive."""
+    edges, count = process.edges, _PILOT_TIMES if room > 16 else _PILOT_TIMES // 2
+    # Uneven, so as not to keep time with an oscillation.
+    times = edges[0] + (edges[-1] - edges[0]) * np.linspace(0, 1, count + 1) ** 2.5
+    pieces = np.linspace(1, len(edges) - 2, int(np.clip(room / 9, 2, _PILOT_PIECES)))
+    pieces = np.unique(pieces.astype(np.int64)) if len(edges) > 2 else np.zeros(0, np.int64)
+    within = edges[pieces, None] + np.diff(edges)[pieces, None] * np.array([0.03, 0.2, 0.6])
+    return np.union1d(times, np.append(within, edges[pieces]))
 
 
 def _knots(process: Diffusion, everywhere: bool) -> np.ndarray:

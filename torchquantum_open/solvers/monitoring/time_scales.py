@@ -15,22 +15,51 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.arguments import tensor_on
+from torchquantum_open.core.tracking import host_array, is_varied, outside_transforms
 from torchquantum_open.engines.process import Diffusion, Sum
 from torchquantum_open.engines.system import Term, by_coefficient
 
 Map = Callable[[Tensor], Tensor]
 
 
-def rates(process: Diffusion, states: Tensor) -> np.ndarray:
+# The key, beside the columns of the table, of the dormant terms.
+_DORMANT = -1
+
+
+def dormant_terms(process: Diffusion) -> Sum:
+    """Where the drift is exactly zero but has a derivative: as if that turned a radian in all.
+
+    The step must suit what the derivative does, even if the state itself stands still.
+    """
+    duration, terms = process.edges[-1] - process.edges[0], []
+    for term in process.system.terms:
+        factor = term.right if term.left is None else term.left if term.right is None else None
+        if duration and factor is not None and is_varied(factor.values):
+            zeros = host_array(factor.values) == 0
+            unit = (-1j if term.right is None else 1j) / duration
+            if zeros.any():
+                with outside_transforms():
+                    moved = factor.with_values(
+                        tensor_on(zeros * unit, factor.device).to(factor.dtype)
+                    )
+                terms.append(Term(term.left and moved, term.right and moved))
+    return tuple(terms)
+
+
+def rates(process: Diffusion, states: Tensor, dormant: Sum = ()) -> np.ndarray:
     """The rate on each piece of the table. `states` has weight 1 and shape (..., *batch, n, m)."""
     sizes = _Sizes(process)
     drift = {k: _map(terms) for k, terms in by_coefficient(process.system.terms).items()}
+    if dormant:
+        drift[_DORMANT] = _map(dormant)
     moves = [G(states) for G in drift.values()]
     variance, bent, turned = np.zeros((3, len(process.edges) - 1))
     for channel in process.channels[::2]:
         for j, terms in by_coefficient(channel).items():
-            B, own = _map(terms), _variance(process, terms, states, moves)
+            B = _map(terms)
+            turns = {k: _commutator(G, B)(states) for k, G in drift.items()}
+            own = _variance(process, terms, states, [*moves, *turns.values()])
             if own == 0:
                 continue
             size, slope = sizes.of(j), sizes.of(j, 1)
@@ -40,8 +69,7 @@ def rates(process: Diffusion, states: Tensor) -> np.ndarray:
             turned += own**0.5 * slope
             bent += own**0.5 * sizes.of(j, 2) / unit
             for k, G in drift.items():
-                once = _commutator(G, B)
-                turn = _largest(once(states))
+                once, turn = _commutator(G, B), _largest(turns[k])
                 turned += turn * sizes.of(k) * size
                 bent += turn * (sizes.of(k, 1) * size + 2 * sizes.of(k) * slope) / unit
                 for outer, F in drift.items() if turn else ():
@@ -58,12 +86,12 @@ class _Sizes:
         self._peaks = [] if table is None else [table.peaks(order) for order in range(3)]
 
     def of(self, column: int | None, order: int = 0) -> np.ndarray:
-        if column is None:
+        if column is None or column == _DORMANT:
             return np.full(len(self._widths), float(order == 0))
         return self._peaks[order][:, column] / self._widths**order
 
 
-def _variance(process: Diffusion, terms: Sum, states: Tensor, moves: Sequence[Tensor]) -> float:
+def _variance(process: Diffusion, terms: Sum, states: Tensor, pushes: Sequence[Tensor]) -> float:
     """The largest ‖(B − ⟨B⟩) Z‖²/‖Z‖², for Z a state or a direction in which it is pushed.
 
     An eigenstate of B has no variance itself, but what leaks out of it does.
@@ -72,8 +100,10 @@ def _variance(process: Diffusion, terms: Sum, states: Tensor, moves: Sequence[Te
     raised = _map([Term(t.left and t.left.dag(), t.right and t.right.dag()) for t in terms])
     mean = _overlap(states, B(states)) / _overlap(states, states)
     largest = 0.0
-    for push in (states, raised(states), *moves):
-        floor = 1e-6 * _norm(push)
+    rounding = 1e3 * torch.finfo(states.dtype).eps * max(map(_largest, pushes))
+    for push in (states, raised(states), *pushes):
+        # A push that is nothing but round-off has no direction.
+        floor = 1e-6 * _norm(push) + (0 if push is states else rounding)
         if push is not states:
             push = push - _overlap(states, push) / _overlap(states, states) * states
         ratio = _norm(B(push) - mean * push) / (_norm(push) + floor)
