@@ -71,6 +71,7 @@ def test_a_quantum_nondemolition_measurement_follows_bayes_rule(backend, solver)
 
 
 @both
+@pytest.mark.filterwarnings("ignore:dt gives")
 def test_currents_have_the_documented_mean_and_variance(backend, solver):
     a, alpha, count = tq.destroy(10), 0.6 + 0.3j, 1500
     H = 0.5j * (alpha * a.dag() - alpha.conjugate() * a)

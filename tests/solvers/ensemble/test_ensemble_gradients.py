@@ -52,6 +52,7 @@ def test_a_decay_rate_acts_through_the_jump_probabilities_alone(backend, route):
     close(found, np.cov((survived - survived.mean()) ** 2, score)[0, 1], 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:dt gives")
 def test_forward_mode_and_torch_func_agree_with_reverse_mode(backend):
     def value(x):
         jumps = driven(backend.mcsolve, *x, ntraj=6, seed=0)
@@ -126,6 +127,7 @@ def test_diffusive_gradients_are_those_at_fixed_noise(backend, solver):
     close(found, torch.stack(expected) / 2e-5, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:dt gives")
 def test_second_derivatives_of_a_diffusion():
     def slope(drive, create_graph=False):
         result = driven(tq.ssesolve, drive, torch.tensor(0.8), ntraj=2, seed=0, dt=0.25)
