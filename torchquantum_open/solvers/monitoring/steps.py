@@ -102,8 +102,8 @@ def _pilot_times(process: Diffusion, room: float) -> np.ndarray:
     edges, count = process.edges, _PILOT_TIMES if room > 16 else _PILOT_TIMES // 2
     # Uneven, so as not to keep time with an oscillation.
     times = edges[0] + (edges[-1] - edges[0]) * np.linspace(0, 1, count + 1) ** 2.5
-    pieces = np.linspace(1, len(edges) - 2, int(np.clip(room / 9, 2, _PILOT_PIECES)))
-    pieces = np.unique(pieces.astype(np.int64)) if len(edges) > 2 else np.zeros(0, np.int64)
+    inner = np.arange(1, len(edges) - 1)
+    pieces = inner[:: 1 + len(inner) // int(np.clip(room / 9, 2, _PILOT_PIECES))]
     within = edges[pieces, None] + np.diff(edges)[pieces, None] * np.array([0.03, 0.2, 0.6])
     return np.union1d(times, np.append(within, edges[pieces]))
 
