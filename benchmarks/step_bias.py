@@ -1,17 +1,19 @@
 """The bias of the mean in the sme row: ours at the default step, and Euler's at the peers' step.
 
-Euler's is exact. Ours is the mean difference from a much finer step on the same noise, in which
-nearly all of the sampling noise cancels.
+Euler's is exact. For ours, Gauss quadrature over the noise gives the exact mean of one step from
+each state along some trajectories. Its gap to the master equation is that step's bias, which the
+master equation carries on.
 """
 
 import argparse
+from dataclasses import replace
 
 import numpy as np
+import torch
 
+import torchquantum_open as tq
 from benchmarks import reference, with_ours, with_qutip
 from benchmarks.models import PEER_STEP, PROBLEMS, SEED, Problem
-
-REFINEMENT = 8
 
 
 def our_bias(problem: Problem, ntraj: int) -> tuple[float, np.ndarray, np.ndarray]:
@@ -19,20 +21,26 @@ def our_bias(problem: Problem, ntraj: int) -> tuple[float, np.ndarray, np.ndarra
     model, times = problem.build(with_ours.library("cpu")), problem.times()
     default = float(with_ours.ensemble(problem, model, times, ntraj=1, seed=SEED).stats["dt"])
     steps = (len(times) - 1) * int(np.ceil(times[1] / default - 1e-9))
+    grid = np.linspace(0, problem.duration, steps + 1)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    keywords = {"e_ops": None, "keep_runs_results": True, "rtol": 1e-9, "atol": 1e-11}
 
-    def runs(noise: np.ndarray) -> np.ndarray:
-        grid = np.linspace(0, problem.duration, noise.shape[-1] + 1)
-        keywords = {"ntraj": ntraj, "noise": noise, "keep_runs_results": True}
-        values = with_ours.ensemble(problem, model, grid, **keywords).runs_expect[0].numpy()
-        return values[:, :: noise.shape[-1] // (len(times) - 1)]
+    def evolved(states: torch.Tensor) -> torch.Tensor:
+        arguments = model.H, tq.Qobj(states, dims=model.H.dims), grid[:2], model.c_ops
+        return tq.mesolve(*arguments, atol=1e-11, progress_bar=False).final_state.data
 
-    step = problem.duration / steps
-    shape = ntraj, 1, steps, REFINEMENT
-    noise = np.random.default_rng(SEED).normal(0, np.sqrt(step / REFINEMENT), shape)
-    differences = runs(noise.sum(-1)) - runs(noise.reshape(ntraj, 1, -1))
-    # At first order the fine step keeps this share of the bias, and at higher orders less.
-    differences /= 1 - 1 / REFINEMENT
-    return step, differences.mean(0), differences.std(0, ddof=1) / np.sqrt(ntraj)
+    runs = with_ours.ensemble(problem, model, grid, ntraj=ntraj, seed=SEED, **keywords).runs_states
+    noise = nodes[:, None, None] * grid[1] ** 0.5
+    bias, found = 0, [np.zeros(ntraj)]
+    for step in range(steps):
+        states = torch.stack([run[step].data for run in runs])
+        along = replace(model, psi0=tq.Qobj(states, dims=model.H.dims))
+        ends = with_ours.ensemble(problem, along, grid[:2], noise=noise, **keywords)
+        pairs = zip(weights / weights.sum(), ends.runs_final_states, strict=True)
+        bias = sum(weight * end.data for weight, end in pairs) - evolved(states - bias)
+        found.append(tq.expect(model.observable, tq.Qobj(bias, dims=model.H.dims)).real.numpy())
+    values = np.array(found)[:: steps // (len(times) - 1)]
+    return grid[1], values.mean(1), values.std(1, ddof=1) / np.sqrt(ntraj)
 
 
 def euler_bias(problem: Problem, exact: np.ndarray) -> np.ndarray:
@@ -42,7 +50,7 @@ def euler_bias(problem: Problem, exact: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.step_bias", description=__doc__)
-    parser.add_argument("--ntraj", type=int, default=100)
+    parser.add_argument("--ntraj", type=int, default=16)
     problem = PROBLEMS["sme"]
     ours = our_bias(problem, parser.parse_args().ntraj)
     euler = euler_bias(problem, reference.target("sme").values[0])

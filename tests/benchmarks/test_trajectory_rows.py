@@ -64,5 +64,5 @@ def test_shared_noise_cancels_most_of_the_sampling_error():
     problem = replace(PROBLEMS["sme"], build=partial(models.kerr, cutoff=8), duration=2, outputs=5)
     step, bias, error = step_bias.our_bias(problem, ntraj=20)
     assert 0.5 / step == pytest.approx(round(0.5 / step))
-    assert 0 < error.max() < 5e-3  # Independent runs would leave about 0.1.
-    assert abs(bias).max() < 2e-2
+    assert 0 < error.max() < 5e-4  # Independent runs would leave about 0.1.
+    assert abs(bias).max() < 2e-3
