@@ -1,0 +1,1 @@
+"""Questions about a generator: its steady states, eigenvalues, correlations and spectra."""
