@@ -50,6 +50,7 @@ from torchquantum_open.core.module import Module
 from torchquantum_open.core.qobj import Qobj, QuantumObject
 from torchquantum_open.core.qobjevo import QobjEvo, QuantumObjectEvolution
 from torchquantum_open.measures.expectation import expect, variance
+from torchquantum_open.measures.phase_space.distributions import qfunc, wigner
 from torchquantum_open.operators.bosons import (
     coherent,
     coherent_dm,
@@ -101,6 +102,9 @@ from torchquantum_open.operators.superoperators import (
     spre,
     sprepost,
 )
+from torchquantum_open.plot.bloch import Bloch
+from torchquantum_open.plot.curves import plot_expectation_values, plot_pulses
+from torchquantum_open.plot.matrices import hinton, plot_fock_distribution
 from torchquantum_open.solvers.ensemble.result import Interrupted, TrajectoryResult
 from torchquantum_open.solvers.mcsolve import mcsolve
 from torchquantum_open.solvers.mesolve import mesolve
@@ -112,6 +116,7 @@ from torchquantum_open.solvers.ssesolve import ssesolve
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bloch",
     "CubicSpline",
     "DissipativeIsing",
     "Interrupted",
@@ -149,6 +154,7 @@ __all__ = [
     "fock",
     "fock_dm",
     "ghz_state",
+    "hinton",
     "identity",
     "inv",
     "jmat",
@@ -172,12 +178,16 @@ __all__ = [
     "partial_transpose",
     "permute",
     "phase",
+    "plot_expectation_values",
+    "plot_fock_distribution",
+    "plot_pulses",
     "position",
     "proj",
     "projection",
     "ptrace",
     "qeye",
     "qft",
+    "qfunc",
     "rand_dm",
     "rand_ket",
     "rand_unitary",
@@ -216,4 +226,5 @@ __all__ = [
     "vector_to_operator",
     "versioninfo",
     "w_state",
+    "wigner",
 ]

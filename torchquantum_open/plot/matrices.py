@@ -1,0 +1,159 @@
+"""The entries of a state or operator: Fock distributions and Hinton diagrams."""
+
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from torchquantum_open.core.conversions import vector_to_operator
+from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.plot import values
+from torchquantum_open.plot.canvas import (
+    DIVERGING,
+    Axes,
+    Figure,
+    canvas,
+    centred_on_zero,
+    one_each,
+)
+
+__all__ = ["hinton", "plot_fock_distribution"]
+
+_MOST_LABELS = 32
+
+
+def plot_fock_distribution(
+    rho: Qobj,
+    fock_numbers: Any = None,
+    color: Any = "green",
+    unit_y_range: bool = True,
+    offset: int = 0,
+    *,
+    fig: Figure | None = None,
+    ax: Axes | None = None,
+) -> tuple[Figure, Axes]:
+    """Draw a bar of height ⟨n|ρ|n⟩ for each n, from `offset` up. `fock_numbers` are their labels."""
+    rho = values.state(rho, "rho")
+    if rho.isket:
+        heights = abs(rho.full()[:, 0]) ** 2
+    else:
+        heights = values.real_array(rho.diag(), "the diagonal of rho")
+    numbers = offset + np.arange(len(heights))
+    if fock_numbers is not None:
+        fock_numbers = one_each(fock_numbers, len(heights), "fock_numbers", "levels")
+
+    figure, axes = canvas(fig, ax)
+    axes.bar(numbers, heights, color=color, alpha=0.7)
+    axes.set(xlabel="Fock number", ylabel="Probability", xlim=(offset - 0.5, numbers[-1] + 0.5))
+    if fock_numbers is None:
+        axes.locator_params(axis="x", integer=True)
+    else:
+        axes.set_xticks(numbers, fock_numbers)
+    if unit_y_range:
+        axes.set_ylim(0, 1)
+    return figure, axes
+
+
+def hinton(
+    rho: Qobj,
+    x_basis: Any = None,
+    y_basis: Any = None,
+    color_style: str = "scaled",
+    label_top: bool = True,
+    *,
+    cmap: Any = None,
+    colorbar: bool = True,
+    fig: Figure | None = None,
+    ax: Axes | None = None,
+) -> tuple[Figure, Axes]:
+    """Draw each entry as a square whose area is proportional to its magnitude, row 0 at the top.
+
+    The colour shows the magnitude with the sign of the real part ("scaled"), that sign alone
+    ("threshold"), or the "phase". A ket is drawn as |ψ⟩⟨ψ|, and a superoperator S on n qubits as
+    tr(Pᵢ S(Pⱼ)) / 2ⁿ, for products P of Pauli matrices.
+    """
+    matrix, rows, columns = _labelled_matrix(values.unbatched(rho, "rho"))
+    if x_basis is not None:
+        columns = one_each(x_basis, len(columns), "x_basis", "columns")
+    if y_basis is not None:
+        rows = one_each(y_basis, len(rows), "y_basis", "rows")
+    shades, limit, meaning = _shades(matrix, color_style)
+    if cmap is None:
+        cmap = "twilight" if color_style == "phase" else DIVERGING
+
+    figure, axes = canvas(fig, ax)
+    squares = _squares(matrix)
+    squares.set(array=shades[matrix != 0], cmap=cmap, norm=centred_on_zero(limit))
+    axes.add_collection(squares)
+    axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5), aspect="equal")
+    axes.set(xlabel="Column", ylabel="Row", facecolor="0.75")
+    for axis, labels in ((axes.xaxis, columns), (axes.yaxis, rows)):
+        step = -(-len(labels) // _MOST_LABELS)
+        axis.set_ticks(range(0, len(labels), step), labels[::step])
+    axes.tick_params(axis="x", labelrotation=90 if len(columns) > 8 else 0)
+    axes.xaxis.set_ticks_position("top" if label_top else "bottom")
+    axes.xaxis.set_label_position("top" if label_top else "bottom")
+    if colorbar:
+        figure.colorbar(squares, ax=axes, label=meaning)
+    return figure, axes
+
+
+def _shades(matrix: np.ndarray, style: str) -> tuple[np.ndarray, float, str]:
+    """The number that colours each entry, the end of its scale, and its name."""
+    signs = np.where(matrix.real < 0, -1.0, 1.0)
+    if style == "scaled":
+        return signs * abs(matrix), abs(matrix).max(), "Magnitude × sign of the real part"
+    if style == "threshold":
+        return signs, 1, "Sign of the real part"
+    if style == "phase":
+        return np.angle(matrix), np.pi, "Phase (rad)"
+    raise ValueError(f"color_style must be 'scaled', 'threshold' or 'phase', got {style!r}")
+
+
+def _squares(matrix: np.ndarray) -> Any:
+    from matplotlib.collections import PolyCollection
+
+    row, column = matrix.nonzero()
+    sides = 0.9 * np.sqrt(abs(matrix[row, column]) / abs(matrix).max())
+    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
+    centres = np.column_stack([column, row])
+    return PolyCollection(list(centres[:, None] + sides[:, None, None] * corners), linewidths=0)
+
+
+def _labelled_matrix(obj: Qobj) -> tuple[np.ndarray, list[str], list[str]]:
+    """The matrix to draw, and the names of its rows and of its columns."""
+    if obj.issuper:
+        return _in_pauli_basis(obj)
+    if obj.isoperket or obj.isoperbra:
+        obj = vector_to_operator(obj if obj.isoperket else obj.dag())
+    elif obj.isket or obj.isbra:
+        obj = obj.proj()
+    rows, columns = map(_basis_names, obj.dims)
+    kets, bras = [rf"$|{n}\rangle$" for n in rows], [rf"$\langle{n}|$" for n in columns]
+    return _entries(obj), kets, bras
+
+
+def _entries(obj: Qobj) -> np.ndarray:
+    matrix = obj.full()
+    if not np.isfinite(matrix).all():
+        raise ValueError("rho must be finite, got NaN or infinity")
+    return matrix
+
+
+def _basis_names(sizes: list[int]) -> list[str]:
+    separator = "," if max(sizes) > 10 else ""
+    return [separator.join(map(str, levels)) for levels in product(*map(range, sizes))]
+
+
+def _in_pauli_basis(superoperator: Qobj) -> tuple[np.ndarray, list[str], list[str]]:
+    sizes = superoperator.dims[0][0]
+    if set(sizes) != {2} or superoperator.dims != [[sizes, sizes]] * 2:
+        raise ValueError(
+            f"a superoperator rho must act on qubits, got dims {superoperator.dims}; "
+            "for its raw entries, pass Qobj(rho.full())"
+        )
+    names = ["".join(letters) for letters in product(values.PAULI, repeat=len(sizes))]
+    products = (reduce(np.kron, [values.PAULI[letter] for letter in name]) for name in names)
+    basis = np.column_stack([pauli.ravel("F") for pauli in products])
+    return basis.conj().T @ _entries(superoperator) @ basis / 2 ** len(sizes), names, names
