@@ -1,0 +1,1 @@
+"""Quasi-probability distributions of one bosonic mode."""
