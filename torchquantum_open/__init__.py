@@ -105,6 +105,7 @@ from torchquantum_open.operators.superoperators import (
 from torchquantum_open.plot.bloch import Bloch
 from torchquantum_open.plot.curves import plot_expectation_values, plot_pulses
 from torchquantum_open.plot.matrices import hinton, plot_fock_distribution
+from torchquantum_open.plot.phase_space import anim_wigner, plot_wigner
 from torchquantum_open.solvers.ensemble.result import Interrupted, TrajectoryResult
 from torchquantum_open.solvers.mcsolve import mcsolve
 from torchquantum_open.solvers.mesolve import mesolve
@@ -131,6 +132,7 @@ __all__ = [
     "SolverError",
     "TrajectoryResult",
     "adjoint",
+    "anim_wigner",
     "basis",
     "bell_state",
     "coherent",
@@ -181,6 +183,7 @@ __all__ = [
     "plot_expectation_values",
     "plot_fock_distribution",
     "plot_pulses",
+    "plot_wigner",
     "position",
     "proj",
     "projection",

@@ -56,7 +56,7 @@ class Bloch:
         self.frame_color, self.frame_alpha, self.frame_width = "gray", 0.2, 1
         self.font_color, self.font_size = "black", 16
         self.set_label_convention("original")
-        self.xlpos, self.ylpos, self.zlpos = [1.25, -1.25], [1.2, -1.2], [1.2, -1.2]
+        self.xlpos, self.ylpos, self.zlpos = [1.25, -1.25], [1.2, -1.2], [1.25, -1.35]
         # Lists of styles are cycled through, one entry for each thing added.
         self.vector_default_color = ["tab:green", "tab:orange", "tab:blue", "tab:red"]
         self.vector_color: Any = []
@@ -243,7 +243,7 @@ class Bloch:
             self.axes.plot(*np.outer(direction, [-1, 1]), **frame)
 
     def _draw_points(self) -> None:
-        palette = self.point_color or self.point_default_color
+        palette = _palette(self.point_color, self.point_default_color)
         added = zip(self.points, self._point_styles, strict=True)
         for index, (xyz, (method, color, style)) in enumerate(added):
             if color is None and method == "m":
@@ -260,7 +260,7 @@ class Bloch:
     def _draw_vectors(self) -> None:
         from torchquantum_open.plot.arrow import Arrow
 
-        palette = self.vector_color or self.vector_default_color
+        palette = _palette(self.vector_color, self.vector_default_color)
         added = zip(self.vectors, self._vector_styles, strict=True)
         for index, (tip, (color, style)) in enumerate(added):
             usual = {
@@ -319,6 +319,10 @@ def _colors(colors: Any, count: int) -> list:
     if isinstance(colors, str):
         raise ValueError(f"colors must be a matplotlib colour or a list of them, got {colors!r}")
     return list(colors) * count if len(colors) == 1 else one_each(colors, count, "colors", "items")
+
+
+def _palette(chosen: Any, default: Any) -> Any:
+    return default if chosen is None or not len(chosen) else chosen
 
 
 def _cycled(styles: Any, index: int) -> Any:

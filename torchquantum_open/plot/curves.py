@@ -56,7 +56,7 @@ def plot_expectation_values(
 
     for number, result in enumerate(results):
         times = values.array(result.times, "times")
-        source = f"{number}: {result.stats['solver']}" if len(results) > 1 else ""
+        source = f"{result.stats['solver']} #{number}" if len(results) > 1 else ""
         for index, mean in enumerate(result.expect):
             label = ", ".join(filter(None, [source, names[index] if shared else ""]))
             panel = panels[0 if shared else index]
@@ -188,9 +188,9 @@ def _draw(
         curve, color = curves[member], None
         parts = [("", curve.real, "-")]
         if values.has_imaginary_part(curve):
-            parts = [("Re", curve.real, "-"), ("Im", curve.imag, "--")]
-        for prefix, part, dashes in parts:
-            label = " ".join(filter(None, [prefix, name, str(list(member)) if member else ""]))
+            parts = [("(Re)", curve.real, "-"), ("(Im)", curve.imag, "--")]
+        for suffix, part, dashes in parts:
+            label = " ".join(filter(None, [name, str(list(member)) if member else "", suffix]))
             color = ax.plot(times, part, dashes, color=color, label=label)[0].get_color()
             if errors is not None:
                 low, high = part - errors[member], part + errors[member]

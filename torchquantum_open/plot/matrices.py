@@ -33,7 +33,7 @@ def plot_fock_distribution(
     fig: Figure | None = None,
     ax: Axes | None = None,
 ) -> tuple[Figure, Axes]:
-    """Draw a bar of height ⟨n|ρ|n⟩ for each n, from `offset` up. `fock_numbers` are their labels."""
+    """Draw a bar of height ⟨n|ρ|n⟩ for each n from `offset` up, labelled by `fock_numbers`."""
     rho = values.state(rho, "rho")
     if rho.isket:
         heights = abs(rho.full()[:, 0]) ** 2
@@ -95,7 +95,7 @@ def hinton(
     axes.xaxis.set_ticks_position("top" if label_top else "bottom")
     axes.xaxis.set_label_position("top" if label_top else "bottom")
     if colorbar:
-        figure.colorbar(squares, ax=axes, label=meaning)
+        figure.colorbar(squares, ax=axes, label=meaning, shrink=0.8)
     return figure, axes
 
 
