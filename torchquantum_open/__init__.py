@@ -49,8 +49,19 @@ from torchquantum_open.core.linalg import (
 from torchquantum_open.core.module import Module
 from torchquantum_open.core.qobj import Qobj, QuantumObject
 from torchquantum_open.core.qobjevo import QobjEvo, QuantumObjectEvolution
+from torchquantum_open.measures.distances import fidelity, tracedist
+from torchquantum_open.measures.entropy import (
+    entanglement,
+    entropy_conditional,
+    entropy_linear,
+    entropy_mutual,
+    entropy_relative,
+    entropy_vn,
+    purity,
+)
 from torchquantum_open.measures.expectation import expect, variance
 from torchquantum_open.measures.phase_space.distributions import qfunc, wigner
+from torchquantum_open.measures.separability import concurrence, negativity
 from torchquantum_open.operators.bosons import (
     coherent,
     coherent_dm,
@@ -137,6 +148,7 @@ __all__ = [
     "bell_state",
     "coherent",
     "coherent_dm",
+    "concurrence",
     "conj",
     "cos",
     "cosm",
@@ -147,12 +159,19 @@ __all__ = [
     "diag",
     "displace",
     "dot",
+    "entanglement",
+    "entropy_conditional",
+    "entropy_linear",
+    "entropy_mutual",
+    "entropy_relative",
+    "entropy_vn",
     "exp",
     "expect",
     "expm",
     "eye",
     "fcreate",
     "fdestroy",
+    "fidelity",
     "fock",
     "fock_dm",
     "ghz_state",
@@ -173,6 +192,7 @@ __all__ = [
     "mesolve",
     "momentum",
     "multisite_operator",
+    "negativity",
     "norm",
     "normalize",
     "num",
@@ -188,6 +208,7 @@ __all__ = [
     "proj",
     "projection",
     "ptrace",
+    "purity",
     "qeye",
     "qft",
     "qfunc",
@@ -220,6 +241,7 @@ __all__ = [
     "to_dense",
     "to_sparse",
     "tr",
+    "tracedist",
     "trans",
     "transpose",
     "triplet_states",

@@ -33,11 +33,23 @@ def logm(matrix: Matrix) -> Dense:
     return _apply(_Function("logm", _log, _log_slopes), matrix)
 
 
+def support_logm(matrix: Matrix) -> Dense:
+    """The logarithm of a Hermitian matrix where it is positive beyond round-off; elsewhere zero."""
+    return _apply(_Function("logm", _support_log, _support_log_slopes, positive=True), matrix)
+
+
+def positive_spectrum(a: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and vectors of a plain Hermitian tensor; those off the support become zero."""
+    values, vectors = torch.linalg.eigh(a)
+    return torch.where(values > _round_off(a), values, 0), vectors
+
+
 @dataclass(frozen=True)
 class _Function:
     name: str  # as in scipy.linalg
     values: Callable[[Tensor], Tensor]
     slopes: Callable[[Tensor, Tensor], Tensor]
+    positive: bool = False  # whether negative eigenvalues count as zeros
 
 
 class _Eigenbasis(NamedTuple):
@@ -66,6 +78,15 @@ def _log_slopes(x: Tensor, y: Tensor) -> Tensor:
     gap, rise = x - y, x.log() - y.log()
     rise = torch.where(rise.abs() < 0.5, torch.log1p(gap / y), rise)
     return torch.where(gap == 0, 1 / y, rise / gap)
+
+
+def _support_log(x: Tensor) -> Tensor:
+    return torch.where(x.real > 0, x, 1).log()
+
+
+def _support_log_slopes(x: Tensor, y: Tensor) -> Tensor:
+    across = (_support_log(x) - _support_log(y)) / torch.where(x == y, 1, x - y)
+    return torch.where((x.real > 0) & (y.real > 0), _log_slopes(x, y), across)
 
 
 class _Derivative(torch.autograd.Function):
@@ -135,7 +156,8 @@ def _derivative(function: _Function, a: Tensor, directions: Sequence[Tensor]) ->
 
 def _higher_derivative(function: _Function, a: Tensor, directions: Sequence[Tensor]) -> Tensor:
     """One order is traded for twice the size: f([[A, E], [0, A]]) has Df(A)[E] in its corner."""
-    if (_cleaned(torch.linalg.eigvals(a), a) == 0).any():
+    values = _cleaned(torch.linalg.eigvals(a), a)
+    if (values.real <= 0 if function.positive else values == 0).any():
         raise RuntimeError(f"{function.name} has no second derivative at a singular matrix")
     a, first, *rest = torch.broadcast_tensors(a, *directions)
     scale = _balance(a, first)
