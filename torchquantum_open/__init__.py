@@ -118,6 +118,7 @@ from torchquantum_open.plot.curves import plot_expectation_values, plot_pulses
 from torchquantum_open.plot.matrices import hinton, plot_fock_distribution
 from torchquantum_open.plot.phase_space import anim_wigner, plot_wigner
 from torchquantum_open.solvers.ensemble.result import Interrupted, TrajectoryResult
+from torchquantum_open.solvers.events.event import Event, Firing
 from torchquantum_open.solvers.mcsolve import mcsolve
 from torchquantum_open.solvers.mesolve import mesolve
 from torchquantum_open.solvers.result import Result
@@ -131,6 +132,8 @@ __all__ = [
     "Bloch",
     "CubicSpline",
     "DissipativeIsing",
+    "Event",
+    "Firing",
     "Interrupted",
     "Lattice",
     "Module",

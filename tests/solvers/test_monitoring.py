@@ -220,7 +220,7 @@ def test_a_step_so_long_that_the_scheme_diverges(backend, solver):
         ({"record": np.zeros((1, 4)), "heterodyne": True}, r"shape \(1, 2, 4\)"),
         ({"record": np.full(4, np.nan)}, "record must hold finite"),
         ({"record": np.zeros(4), "ntraj": 3}, "ntraj cannot be used with record"),
-        ({"record": np.zeros(4), "saveat": [0.3]}, "saveat must be among tlist"),
+        ({"record": np.zeros(4), "saveat": [0.3]}, "saveat and events must be among tlist"),
         ({"noise": np.zeros((3, 1, 4)), "ntraj": 2}, "noise must have"),
         ({"noise": np.zeros((3, 1, 4)), "dt": 0.1}, "dt cannot be used with noise"),
     ],

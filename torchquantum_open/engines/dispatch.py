@@ -2,11 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from importlib import import_module
 from typing import Any, cast
 
+import numpy as np
 import torch
 
 from torchquantum_open.core.tracking import is_tracked
@@ -14,6 +15,7 @@ from torchquantum_open.engines.autograd import differentiable_block
 from torchquantum_open.engines.contract import Block, Engine, IntegrationFailure, Monitor, Settings
 from torchquantum_open.engines.process import Process, Simulator
 from torchquantum_open.engines.system import Problem
+from torchquantum_open.engines.watch import Bearings, Gauge
 
 ENGINES = ("native", "torch")
 
@@ -72,6 +74,14 @@ def simulator(process: Process, settings: Settings) -> Simulator:
     The native engine takes only plain values; the torch engine carries derivatives through.
     """
     return cast(Simulator, _trajectories(settings.engine).simulator(process, settings))
+
+
+def crossings(
+    problem: Problem, gauges: Sequence[Gauge], bearings: Bearings, settings: Settings
+) -> np.ndarray:
+    """Watch the gauges in the native engine's kernel, which alone can; see there."""
+    watching = import_module("torchquantum_open.engines.native.watching")
+    return cast(np.ndarray, watching.crossings(problem, gauges, bearings, settings))
 
 
 def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:

@@ -193,6 +193,7 @@ class Runs:
         signals: the sums of dy, (..., bins, channels).
         gains: the logarithm of the factor by which each bin's signals raise the weight.
         steps: the number taken by all of them.
+        logs: if they ran in segments, what each noted on the way.
     """
 
     readings: Tensor
@@ -202,6 +203,7 @@ class Runs:
     signals: Tensor | None = None
     gains: Tensor | None = None
     steps: int = 0
+    logs: list | None = None
 
 
 class Simulator(Protocol):

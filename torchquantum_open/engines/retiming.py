@@ -24,6 +24,18 @@ def retime_start(system: LinearSystem, state: Tensor, time: Tensor) -> Tensor:
     return _shifted(system, state[None], time[None], direction=-1)[0]
 
 
+def rate_of_change(system: LinearSystem, state: Tensor, time: float) -> Tensor:
+    """G(time) Y"""
+    values = None if system.table is None else system.table.at(np.array([time])).to(state.dtype)
+    rate = torch.zeros_like(state)
+    for term in system.terms:
+        image = term.apply(state)
+        if values is not None and term.coefficient is not None:
+            image = values[..., term.coefficient, None] * image
+        rate = rate + image
+    return rate
+
+
 def _shifted(system: LinearSystem, states: Tensor, times: Tensor, direction: int) -> Tensor:
     def along_time(values: Tensor) -> Tensor:
         padding = (1,) * (states.ndim - 2 - values.ndim)

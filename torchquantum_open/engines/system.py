@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
+from torchquantum_open.core.coefficients.pieces import Pieces
 from torchquantum_open.core.matrix import Matrix, Sparse
 from torchquantum_open.core.matrix.checks import broadcast_batches
 from torchquantum_open.core.table import Table
@@ -71,6 +72,29 @@ class LinearSystem:
     table: Table | None = None
     hermitian_block: int | None = None
 
+    def tensors(self) -> list[Tensor]:
+        """What a derivative can flow to: each factor's values, then the table if any."""
+        table = [] if self.table is None else [self.table.polynomials]
+        return [*(factor.values for factor in factors_of(self.terms)), *table]
+
+    def with_tensors(self, tensors: Iterable[Tensor]) -> "LinearSystem":
+        rest = iter(tensors)
+        terms = refilled(self.terms, rest)
+        table = self.table and replace(self.table, polynomials=next(rest))
+        return LinearSystem(terms, table, self.hermitian_block)
+
+    def plain(self) -> "LinearSystem":
+        return self.with_tensors(map(plain, self.tensors()))
+
+    def between(self, start: float, stop: float) -> "LinearSystem":
+        """The same system on a part of its interval. For one instant, it stays whole."""
+        table = self.table
+        if table is None or start == stop or (start, stop) == (table.edges[0], table.edges[-1]):
+            return self
+        by_column = Pieces(table.edges, table.polynomials.movedim(-2, -3), table.sharp)
+        part = by_column.between(start, stop, hold=True)
+        return replace(self, table=Table(part.edges, part.polynomials.movedim(-3, -2), part.sharp))
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -103,8 +127,7 @@ class Problem:
 
     def tensors(self) -> list[Tensor]:
         """What a derivative can flow to: the state, each factor's values, then the table if any."""
-        table = [] if self.system.table is None else [self.system.table.polynomials]
-        return [self.state, *(factor.values for factor in self.factors()), *table]
+        return [self.state, *self.system.tensors()]
 
     def plain(self) -> "Problem":
         """The same problem without history, tangents or `torch.func` wrappers."""
@@ -113,7 +136,4 @@ class Problem:
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Problem":
         """The same problem with other values, given in the order of `tensors()`."""
-        rest = iter(tensors)
-        state, terms = next(rest), refilled(self.system.terms, rest)
-        table = self.system.table and replace(self.system.table, polynomials=next(rest))
-        return replace(self, state=state, system=replace(self.system, terms=terms, table=table))
+        return replace(self, state=tensors[0], system=self.system.with_tensors(tensors[1:]))

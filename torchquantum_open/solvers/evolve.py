@@ -1,166 +1,178 @@
 """From an equation to a result: the steps that all deterministic solvers share."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.errors import SolverError
-from torchquantum_open.core.matrix import Dense
 from torchquantum_open.core.matrix.checks import require_room
-from torchquantum_open.core.matrix.entries import is_hermitian
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.tracking import is_tracked
-from torchquantum_open.engines.contract import Block, IntegrationFailure, Monitor, Settings
-from torchquantum_open.engines.dispatch import integrate, resolve
+from torchquantum_open.core.tracking import is_tracked, is_varied, outside_transforms
+from torchquantum_open.engines.contract import (
+    Block,
+    IntegrationFailure,
+    Monitor,
+    Settings,
+)
+from torchquantum_open.engines.dispatch import crossings, integrate, resolve
 from torchquantum_open.engines.retiming import retime_outputs, retime_start
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.solvers.equation import Equation
+from torchquantum_open.solvers.events.lookout import Lookout
+from torchquantum_open.solvers.events.loop import Loop
+from torchquantum_open.solvers.events.sampling import Spacings, Windows, sampled_crossings
+from torchquantum_open.solvers.events.trigger import Trigger, read_events
 from torchquantum_open.solvers.intake import Call
-from torchquantum_open.solvers.observables import Observables, StateForm
 from torchquantum_open.solvers.progress import Progress
 from torchquantum_open.solvers.result import Expectations, Result
-from torchquantum_open.solvers.schedule import Times, saved_times
+from torchquantum_open.solvers.schedule import saved_times
+from torchquantum_open.solvers.segment import LinearStage, Segment
 
 
 def evolve(equation: Equation, e_ops: Any, call: Call) -> Result:
-    """Integrate `equation` over the call's tlist."""
-    started, options = time.perf_counter(), call.options
-    observables = Observables(e_ops, equation, call, from_states=is_tracked(call.tlist.tensor))
-    saved = saved_times(call.tlist, options.saveat, options.store_states, bool(observables.keys))
-    problem = _problem(equation, observables, saved, call)
-    tracked = any(map(is_tracked, problem.tensors()))
-    settings = resolve(options.settings, problem.state.device, tracked)
-    saves_the_end = options.saveat is None and len(saved.values) > 0
-    collector = _Collector(equation, problem, observables, call.tlist, saved, saves_the_end)
-    monitor = Monitor()
+    """Integrate `equation` over the call's tlist, with the call's events."""
+    started = time.perf_counter()
+    return evolve_from(
+        LinearStage.of(equation, e_ops, call, read_events(equation, call)), call, started
+    )
 
-    def result() -> Result:
-        return collector.result(
-            {
-                "solver": call.solver,
-                "engine": settings.engine,
-                "method": settings.method,
-                "steps": monitor.steps,
-                "evaluations": monitor.evaluations,
-                "run time": time.perf_counter() - started,
-            }
+
+def evolve_from(stage: LinearStage, call: Call, started: float) -> Result:
+    """Go through `stage`, and through those to which its triggers lead.
+
+    All stages have the same keys in `e_ops`. `started` is when the call began, by `perf_counter`.
+    """
+    tlist = call.tlist
+    if stage.triggers and is_varied(tlist.tensor):
+        raise ValueError(
+            f"{call.solver} has no derivative to tlist here, where it runs in segments; detach it"
         )
-
-    try:
-        with Progress(call.solver, options.progress_bar) as progress:
-            monitor.report = progress.report
-            for block in _blocks(problem, settings, monitor):
-                collector.take(block)
-    except IntegrationFailure as failure:
-        if not collector.covered:
-            collector.take(_first_block(problem))
-        raise SolverError(failure.time, failure.cause, failure.remedy, result()) from None
-    return result()
-
-
-def _problem(equation: Equation, observables: Observables, saved: Times, call: Call) -> Problem:
-    system, tlist = equation.system(call), call.tlist
-    state = equation.state()
-    require_room((len(saved.values), *call.batch_shape, *state.shape[-2:]), state)
-    if observables.need_states or is_tracked(tlist.tensor):
-        # These apply operators to the engine's states, so those need every batch axis.
-        state = state.expand(*call.batch_shape, *state.shape[-2:])
-    if is_tracked(tlist.tensor):
-        state = retime_start(system, state, tlist.tensor[0])
-    times = tlist.values
-    if call.options.saveat is not None or np.count_nonzero(times[1:] == times[:-1]):
-        times = np.union1d(times, saved.values)
-    keep = np.full(len(times), observables.need_states)
-    keep[times.searchsorted(saved.values)] = keep[-1] = True
-    return Problem(system, state, times, observables.functionals, keep)
+    with Progress(call.solver, call.options.progress_bar) as progress:
+        course = _Course(stage, call, progress)
+        start, stop = tlist.values[[0, -1]].tolist()
+        loop = Loop(course, stage, start, stop, call.options.settings.atol)
+        if is_tracked(tlist.tensor):
+            loop.y = retime_start(stage.system, loop.y, tlist.tensor[0])
+        try:
+            loop.run()
+        except IntegrationFailure as failure:
+            so_far = course.result(loop, started, finished=False)
+            raise SolverError(failure.time, failure.cause, failure.remedy, so_far) from None
+    return course.result(loop, started, finished=True)
 
 
-def _blocks(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:
-    if len(problem.times) == 1:
-        return iter([_first_block(problem)])
-    return integrate(problem, settings, monitor)
+class _Course:
+    """Integrates the segments between events, and gathers what they report."""
 
+    def __init__(self, stage: LinearStage, call: Call, progress: Progress) -> None:
+        options, self._call, self._progress = call.options, call, progress
+        self._keys = stage.observables.keys
+        self._saved = saved_times(
+            call.tlist, options.saveat, options.store_states, bool(self._keys)
+        )
+        y = stage.start()
+        require_room((len(self._saved.values), *y.shape), y)
+        timed = [call.tlist.tensor] if is_tracked(call.tlist.tensor) else []
+        self._settings = self._resolved([y, *stage.system.tensors(), *timed])
+        self._spacings, self._windows = Spacings(call.span, options.settings.max_step), Windows()
+        self._expect: list[list[Tensor]] = []
+        self._states: list[Qobj] = []
+        self._measured = self._steps = self._evaluations = 0
 
-def _first_block(problem: Problem) -> Block:
-    """The report for the starting time, which needs no engine."""
-    state = problem.state.expand(*problem.batch_shape, *problem.state.shape[-2:])
-    readings = problem.functionals.apply(state.flatten(-2).unsqueeze(-1))
-    return Block(readings, state.unsqueeze(-3)[..., : int(problem.keep[0]), :, :])
+    def spacing(self, stage: LinearStage, time: float) -> float:
+        return self._spacings.of(stage.system).at(time)
 
+    def refuse_derivative(self, trigger: Trigger) -> None:
+        """Every event's time has one."""
 
-class _Collector:
-    """Takes from each block what the result needs, so that the block can be freed."""
+    def scout(
+        self, stage: LinearStage, y: Tensor, start: float, horizon: float, lookout: Lookout
+    ) -> tuple[float, np.ndarray]:
+        settings, gauges = self._settings, [c.gauge(stage.form) for c in lookout.conditions]
 
-    def __init__(
-        self,
-        equation: Equation,
-        problem: Problem,
-        observables: Observables,
-        tlist: Times,
-        saved: Times,
-        saves_the_end: bool,
-    ) -> None:
-        self.form, self.problem, self.observables = StateForm.of(equation), problem, observables
-        self.tlist, self.saved, self.saves_the_end = tlist, saved, saves_the_end
-        self.covered = self.measured = 0
-        self.values: list[Tensor] = []
-        self.states: list[Qobj] = []
-        self.final_state: Qobj | None = None
+        def problem(times: np.ndarray) -> Problem:
+            whole = stage.problem(y, np.append(start, times), np.ones(1 + len(times), bool))
+            return whole.plain()
 
-    def take(self, block: Block) -> None:
-        covering = slice(self.covered, self.covered + block.readings.shape[-1])
-        times, self.covered = self.problem.times[covering], covering.stop
-        if not len(times):
-            return
-        kept_times, device = times[self.problem.keep[covering]], block.states.device
-        by_time = block.states.movedim(-3, 0)
+        def probe(times: np.ndarray) -> Tensor:
+            plain_problem = problem(times)
+            with outside_transforms():
+                blocks = integrate(plain_problem, settings, Monitor())
+                return Block.joined(blocks).states.movedim(-3, 0)[1:]
 
-        def states_at(wanted: Times) -> Tensor:
-            places = tensor_on(kept_times.searchsorted(wanted.values), device)
-            states = by_time.index_select(0, places)
-            if is_tracked(wanted.tensor):
-                return retime_outputs(self.problem.system, states, wanted.tensor)
-            return states
+        known = [gauge for gauge in gauges if gauge is not None]
+        if settings.engine == "native" and len(known) == len(gauges):
+            return horizon, crossings(
+                problem(np.array([horizon])), known, lookout.bearings(), settings
+            )
+        times = self._spacings.of(stage.system).after(start, self._windows.size(y), horizon)
+        found = sampled_crossings(probe, start, times, lookout)
+        self._windows.adapt(found)
+        return float(times[-1]), found
 
-        outputs = self.tlist.part(self.tlist.between(times[0], times[-1]))
-        self.measured += len(outputs.values)
-        if len(outputs.values) and self.observables.keys:
-            readings = block.readings
-            if not np.array_equal(times, outputs.values):
-                readings = readings.index_select(
-                    -1, tensor_on(times.searchsorted(outputs.values), device)
-                )
-            states = states_at(outputs) if self.observables.need_states else None
-            values = self.observables.measure(readings, states, outputs)
-            # Joined at once: small pieces left between the freed blocks would fragment the heap.
-            joined = [torch.cat(pair, dim=-1) for pair in zip(self.values, values, strict=False)]
-            self.values = joined or values
-        saved = self.saved.part(self.saved.between(times[0], times[-1]))
-        if len(saved.values):
-            self.states += self.form.objects(states_at(saved))
-        if self.covered < len(self.problem.times):
-            return
-        if self.saves_the_end:
-            self.final_state = self.states[-1]
-        else:
-            end = self.tlist.part(slice(-1, None))
-            (self.final_state,) = self.form.objects(states_at(end))
+    def cross(self, stage: LinearStage, y: Tensor, start: float, end: float, last: bool) -> Tensor:
+        outputs, saved = (
+            times.during(start, end, last) for times in (self._call.tlist, self._saved)
+        )
+        segment = Segment(stage, y, (start, end), outputs, saved)
+        first, duration = self._call.span[0], np.ptp(self._call.span)
+        monitor = Monitor(
+            lambda done: self._progress.report((start - first + done * (end - start)) / duration)
+        )
+        # An action may bring a derivative that the start did not have.
+        if self._settings.gradient == "backprop" and self._settings.engine == "native":
+            self._settings = self._resolved(segment.problem.tensors())
+        try:
+            segment.solve(self._settings, monitor)
+        finally:
+            self._expect += filter(None, [segment.expect()])
+            self._states += segment.states
+            self._measured += segment.measured
+            self._steps += monitor.steps
+            self._evaluations += monitor.evaluations
+        return segment.last_state
 
-    def result(self, stats: dict[str, Any]) -> Result:
-        state, block = self.problem.state, self.problem.system.hermitian_block
-        hermitian = block is not None and is_hermitian(Dense(state.reshape(-1, block, block)))
+    def result(self, loop: Loop, started: float, finished: bool) -> Result:
+        call, device = self._call, loop.y.device
+        states, state_times = self._states, self._saved.tensor[: len(self._states)].to(device)
+        final_state = self._final_state(loop) if finished else None
+        keeps_the_end = call.options.saveat is None and call.options.store_states is None
+        if loop.stopped_at is not None and final_state is not None and keeps_the_end and self._keys:
+            states, state_times = [final_state], loop.stopped_at.reshape(-1)[:1]
+        nothing = loop.y.real.new_zeros((*loop.y.shape[:-2], 0))
+        expect = [_joined(parts) for parts in zip(*self._expect, strict=True)]
         return Result(
-            times=self.tlist.tensor[: self.measured].to(state.device),
-            expect=Expectations(
-                self.observables.finish(self.values, hermitian), self.observables.keys
-            ),
-            states=self.states,
-            state_times=self.saved.tensor[: len(self.states)].to(state.device),
-            final_state=self.final_state,
-            stats=stats,
+            times=call.tlist.tensor[: self._measured].to(device),
+            expect=Expectations(expect or [nothing] * len(self._keys), self._keys),
+            states=states,
+            state_times=state_times,
+            final_state=final_state,
+            events=loop.firings,
+            stats={
+                "solver": call.solver,
+                "engine": self._settings.engine,
+                "method": self._settings.method,
+                "steps": self._steps,
+                "evaluations": self._evaluations,
+                "run time": time.perf_counter() - started,
+            },
         )
+
+    def _final_state(self, loop: Loop) -> Qobj:
+        stage, end = loop.stage, self._call.tlist.tensor[-1:]
+        if loop.stopped_at is None and self._call.options.saveat is None and self._states:
+            return self._states[-1]
+        y = loop.y.unsqueeze(0)
+        return stage.form.objects(retime_outputs(stage.system, y, end) if is_tracked(end) else y)[0]
+
+    def _resolved(self, tensors: Sequence[Tensor]) -> Settings:
+        tracked = any(map(is_tracked, tensors))
+        return resolve(self._call.options.settings, tensors[0].device, tracked)
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim=-1)

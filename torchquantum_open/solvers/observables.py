@@ -38,6 +38,20 @@ class StateForm(NamedTuple):
     def of(cls, equation: Equation) -> "StateForm":
         return cls(equation.start._dims, equation.stacked)
 
+    @property
+    def is_ket(self) -> bool:
+        return self.dims.type == "ket"
+
+    @property
+    def by_columns(self) -> bool:
+        """Whether the engine's state is an operator with its columns stacked."""
+        return self.stacked or self.dims.type == "operator-ket"
+
+    def tensor(self, state: Qobj) -> Tensor:
+        """The engine's state for an object."""
+        values = state._matrix.to_dense().values
+        return values.mT.reshape(*values.shape[:-2], -1, 1) if self.stacked else values
+
     def objects(self, states: Tensor) -> list[Qobj]:
         """One object for each state along the first axis."""
         if self.stacked:
@@ -73,12 +87,20 @@ class FunctionMeasure:
 
 def read_e_ops(e_ops: Any, equation: Equation, call: Call) -> dict[Any, Qobj | FunctionMeasure]:
     """Each of `e_ops`, checked, under its key or position."""
-    return {
-        key: _operator(e_op, f"e_ops[{key!r}]", equation.start, call)
-        if isinstance(e_op, Qobj) or is_qutip_object(e_op)
-        else _function(e_op, f"e_ops[{key!r}]", equation, call)
-        for key, e_op in _by_key(e_ops).items()
-    }
+    named = _by_key(e_ops).items()
+    return {key: read_e_op(e_op, f"e_ops[{key!r}]", equation, call) for key, e_op in named}
+
+
+def read_e_op(e_op: Any, name: str, equation: Equation, call: Call) -> Qobj | FunctionMeasure:
+    if isinstance(e_op, Qobj) or is_qutip_object(e_op):
+        return _operator(e_op, name, equation.start, call)
+    return _function(e_op, name, equation, call)
+
+
+def operator_measure(operator: Matrix, form: StateForm) -> Measure:
+    if form.is_ket:
+        return _ket_measure(operator)
+    return _trace_measure(trace_row(operator, form.by_columns))
 
 
 class Observables:
@@ -95,19 +117,17 @@ class Observables:
         self._hermitian = [isinstance(e_op, Qobj) and e_op.isherm for e_op in named.values()]
         self._sources: list[int | Measure] = []
         rows: list[Sparse] = []
-        stacked = equation.stacked or start.isoperket
+        form = StateForm.of(equation)
         for e_op in named.values():
             if not isinstance(e_op, Qobj):
                 self._sources.append(e_op)
                 continue
             matrix = equation.cast(e_op._matrix)
-            if self.quadratic:
-                self._sources.append(_ket_measure(matrix))
-            elif from_states or is_tracked(matrix.values):
-                self._sources.append(_trace_measure(trace_row(matrix, stacked)))
+            if self.quadratic or from_states or is_tracked(matrix.values):
+                self._sources.append(operator_measure(matrix, form))
             else:
                 self._sources.append(len(rows))
-                rows.append(trace_row(matrix, stacked))
+                rows.append(trace_row(matrix, form.by_columns))
         size = start.shape[0] * start.shape[1]
         self.functionals = stack_rows(rows, size, equation.dtype, start.device)
         self.need_states = len(rows) < len(named)

@@ -18,6 +18,7 @@ class Keywords(TypedDict, total=False):
     atol: float
     max_step: float | None
     saveat: Any
+    events: Any
     engine: Literal["auto", "native", "torch"]
     method: str | None
     gradient: Literal["adjoint", "backprop"]

@@ -1,7 +1,7 @@
 """What a solver returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -37,6 +37,7 @@ class Result:
         states: the states at `state_times`.
         state_times: `saveat` if given; else all of `tlist` or, with `e_ops`, only its end.
         final_state: the state at the last time.
+        events: the events that fired, in order.
         stats: the solver, engine and method, their steps and evaluations, and the run time.
     """
 
@@ -46,6 +47,7 @@ class Result:
     state_times: Tensor
     final_state: Qobj | None
     stats: dict[str, Any]
+    events: list = field(default_factory=list)
 
     @property
     def e_data(self) -> dict[Any, Tensor]:
@@ -58,6 +60,11 @@ class Result:
         def array(tensor: Tensor) -> Any:
             return host_array(tensor).copy()
 
+        def exported(events: Any) -> Any:
+            if isinstance(events, list):
+                return [exported(item) for item in events]
+            return events._replace(time=array(events.time), members=array(events.members))
+
         return Result(
             times=array(self.times),
             expect=Expectations([array(values) for values in self.expect], self.expect._keys),
@@ -65,6 +72,7 @@ class Result:
             state_times=array(self.state_times),
             final_state=self.final_state and self.final_state.detach().cpu(),
             stats=dict(self.stats),
+            events=exported(self.events),
         )
 
     def __repr__(self) -> str:

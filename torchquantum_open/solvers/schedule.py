@@ -24,6 +24,10 @@ class Times(NamedTuple):
     def between(self, first: float, last: float) -> slice:
         return slice(self.values.searchsorted(first), self.values.searchsorted(last, "right"))
 
+    def during(self, start: float, end: float, inclusive: bool) -> "Times":
+        last = self.values.searchsorted(end, "right" if inclusive else "left")
+        return self.part(slice(self.values.searchsorted(start), last))
+
 
 def read_tlist(tlist: Any) -> Times:
     times = _read_times(tlist, "tlist")
@@ -38,16 +42,19 @@ def saved_times(tlist: Times, saveat: Any, store_states: bool | None, has_e_ops:
         if store_states is None:
             return tlist.part(slice(-1, None)) if has_e_ops else tlist
         return tlist if store_states else tlist.part(slice(0))
-    times = _read_times(
-        as_number(saveat, "saveat").reshape(-1) if _is_single(saveat) else saveat, "saveat"
-    )
+    return read_inner_times(saveat, "saveat", tlist)
+
+
+def read_inner_times(given: Any, name: str, tlist: Times) -> Times:
+    """One time or several, within the range of `tlist`."""
+    times = _read_times(as_number(given, name).reshape(-1) if _is_single(given) else given, name)
     start, stop = tlist.values[0], tlist.values[-1]
     inside = times.values.clip(start, stop)
     # The same time can differ by a float32 rounding between the two lists.
     slack = min(2e-7 * max(abs(start), abs(stop)), 1e-6 * (stop - start))
     for time in times.values[np.abs(times.values - inside) > slack]:
         raise ValueError(
-            f"saveat has the time {time}, outside tlist's range [{start}, {stop}]; extend tlist"
+            f"{name} has the time {time}, outside tlist's range [{start}, {stop}]; extend tlist"
         )
     return Times(times.tensor, inside)
 

@@ -27,8 +27,8 @@ def sesolve(
         tlist: the times of the expectation values, in order. They do not limit the accuracy.
         e_ops: operators, or functions `(t, state)`, in a list or a dict.
         **keywords: `args` or `params` for the coefficients; `rtol=1e-6`, `atol=1e-8`, `max_step`;
-            `saveat`, the times of the states to keep; `engine="auto"`, `method`,
-            `gradient="adjoint"`; `progress_bar`; and QuTiP's `options`.
+            `saveat`, the times of the states to keep; `events`, see `Event`; `engine="auto"`,
+            `method`, `gradient="adjoint"`; `progress_bar`; and QuTiP's `options`.
 
     Raises:
         SolverError: if the integration fails. It holds the results so far.

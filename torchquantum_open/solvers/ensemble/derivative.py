@@ -19,6 +19,7 @@ from torchquantum_open.engines.process import Diffusion, Jumps, Process, Simulat
 from torchquantum_open.engines.rerun import rerun
 from torchquantum_open.engines.unfolding import AdjointFilter
 from torchquantum_open.solvers.ensemble.job import Job
+from torchquantum_open.solvers.ensemble.staged import StagedSimulator
 from torchquantum_open.solvers.ensemble.tally import Kept, Tally, squared
 
 _UNSEEN_JUMPS = "they need jumps that have no probability, and are never drawn; use mesolve"
@@ -43,7 +44,7 @@ def with_derivatives(
         draws = job.draws(seeds[first : min(first + size, tally.count)], first)
         function = partial(_changes, job.plain(), tally, draws)
         likes = [*sums, *(single[first : first + size] for single in singles)]
-        if job.has_functions:
+        if job.has_functions or job.staging is not None:
             # A function may hold trainable tensors, and need not be the same by the backward pass.
             found: Sequence[Tensor] = function(*tensors)
         else:
@@ -62,6 +63,8 @@ def _zeros_like(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 def _simulator(process: Process, job: Job) -> Simulator:
     settings = job.settings
+    if job.staging is not None:
+        return StagedSimulator(process, settings, job.staging, True, differentiable=True)
     if not any(map(is_varied, process.tensors())):
         return simulator(process.plain(), settings)
     is_native = settings.engine == "native"

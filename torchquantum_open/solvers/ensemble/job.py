@@ -14,8 +14,10 @@ from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.tracking import host_array, is_varied, outside_transforms, plain
 from torchquantum_open.engines import bounds
 from torchquantum_open.engines.contract import Settings
+from torchquantum_open.engines.dispatch import simulator
 from torchquantum_open.engines.draws import Draws
-from torchquantum_open.engines.process import Diffusion, Process, Runs
+from torchquantum_open.engines.process import Diffusion, Process, Runs, Simulator
+from torchquantum_open.solvers.ensemble.staged import StagedSimulator, Staging
 from torchquantum_open.solvers.ensemble.tally import Kept, Tally, squared
 from torchquantum_open.solvers.observables import FunctionMeasure
 from torchquantum_open.solvers.schedule import Times
@@ -24,6 +26,9 @@ from torchquantum_open.solvers.schedule import Times
 _NATIVE_WORK, _NATIVE_TRAJECTORIES, _NATIVE_ENTRIES, _FEWEST_CHUNKS = 5e8, 256, 1 << 21, 8
 # A chunk on the torch engine: as much as fits. A backward pass holds more for each state.
 _TORCH_TRAJECTORIES, _TORCH_ENTRIES, _TORCH_COPIES, _TRACKED_COPIES = 2048, 1 << 24, 64, 256
+
+# Trajectories with events run one by one.
+_STAGED_TRAJECTORIES = 8
 
 
 class Reading(NamedTuple):
@@ -51,6 +56,7 @@ class Job:
         state_times: those of the states; the result's final state is from the last.
         recording: whether the caller has autograd on.
         wiener: the noise of every trajectory, if the user gave it.
+        staging: the events, if there are any.
     """
 
     process: Process
@@ -63,10 +69,20 @@ class Job:
     keeps_jumps: bool
     recording: bool
     wiener: np.ndarray | None = None
+    staging: Staging | None = None
 
     @property
     def has_functions(self) -> bool:
         return not all(isinstance(source, Reading) for source in self.sources)
+
+    def simulator(
+        self, process: Process | None = None, settings: Settings | None = None
+    ) -> Simulator:
+        """For the job's own process and settings, unless others are given."""
+        process, settings = process or self.process, settings or self.settings
+        if self.staging is None:
+            return simulator(process, settings)
+        return StagedSimulator(process, settings, self.staging, self.recording)
 
     def plain(self) -> "Job":
         with outside_transforms():
@@ -88,6 +104,8 @@ class Job:
 
     def chunk_size(self, total: int, tracked: bool = False) -> int:
         """It depends on the job alone, so sums are rounded alike wherever they are made."""
+        if self.staging is not None:
+            return max(1, min(_STAGED_TRAJECTORIES, total // _FEWEST_CHUNKS))
         process = self.process
         members, size = math.prod(process.batch_shape), math.prod(process.starts.shape[-2:])
         steps = len(process.grid) * len(process.channels) if isinstance(process, Diffusion) else 0
@@ -139,7 +157,9 @@ class Job:
         """Plain values, from trajectories that have no derivative."""
         with torch.set_grad_enabled(self.recording):
             samples = self.samples(runs)
-            varied = any(map(is_varied, samples.expect))
+            varied = any(map(is_varied, samples.expect)) or any(
+                log.varied for log in runs.logs or ()
+            )
         with outside_transforms():
             expect, states = [plain(values) for values in samples.expect], plain(samples.states)
             means = [values.mean(0) for values in expect]
@@ -150,6 +170,7 @@ class Job:
 
     def kept(self, runs: Runs, expect: list[Tensor], states: Tensor) -> Kept:
         process, kept = self.process, Kept(expect, states) if self.keeps_runs else Kept()
+        kept = kept._replace(logs=None if runs.logs is None else tuple(runs.logs))
         if not isinstance(process, Diffusion):
             return kept._replace(jumps=runs.jumps if self.keeps_jumps else None)
         if process.signals is not None and runs.gains is not None:

@@ -54,7 +54,8 @@ class TrajectoryResult(Result):
     """The outcome of an ensemble. `expect`, `states` and `final_state` are means over it.
 
     Arrays of single trajectories have the axes (*batch, trajectory, ...). Lists of them are nested
-    the same way. What was not kept is None. Results of two runs add, with `+`.
+    the same way. What was not kept is None. `events` has a list for each trajectory. Results of
+    two runs add, with `+`.
     """
 
     _outline: Outline
@@ -85,6 +86,7 @@ class TrajectoryResult(Result):
             state_times=tensor_on(np.array(outline.state_times, float), outline.device),
             final_state=states[-1] if states else None,
             stats=stats,
+            events=[log.firings for log in kept.logs or ()],
             _outline=outline,
             _tally=tally,
             _kept=kept,

@@ -24,9 +24,11 @@ from torchquantum_open.solvers.ensemble.derivative import with_derivatives
 from torchquantum_open.solvers.ensemble.job import Job, Reading
 from torchquantum_open.solvers.ensemble.options import read_ensemble_options, read_flag
 from torchquantum_open.solvers.ensemble.result import Interrupted, Outline, TrajectoryResult
+from torchquantum_open.solvers.ensemble.staged import Staging
 from torchquantum_open.solvers.ensemble.tally import Kept, Tally
 from torchquantum_open.solvers.ensemble.unravelling import Unravelling
 from torchquantum_open.solvers.ensemble.workers import Chunk, Outcomes, in_turn, on_threads
+from torchquantum_open.solvers.events.trigger import read_events
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.observables import FunctionMeasure, StateForm, read_e_ops
 from torchquantum_open.solvers.progress import Progress
@@ -45,6 +47,7 @@ class Ensemble:
 
     Attributes:
         fields: those of a `Process`; the solver makes one of its kind, and passes it to `run`.
+        staging: the user's events, if any; a solver may put its own in their place.
     """
 
     def __init__(
@@ -61,6 +64,8 @@ class Ensemble:
                 )
         self._form, named = StateForm.of(equation), read_e_ops(e_ops, equation, call)
         self._keys = tuple(named)
+        triggers = read_events(equation, call)
+        self.staging = Staging(self._form, triggers) if triggers else None
         given = options.given if ntraj is None else {**options.given, "ntraj": ntraj}
         self.options = read_ensemble_options(given, len(named))
         self._saved = saved_times(call.tlist, options.saveat, options.store_states, bool(named))
@@ -78,11 +83,12 @@ class Ensemble:
                 operators.append(e_op)
             else:
                 self._sources.append(e_op)
-        times = np.union1d(call.tlist.values, self._state_times)
+        listed = [trigger.times.values for trigger in triggers if trigger.times is not None]
+        times = np.unique(np.concatenate([call.tlist.values, self._state_times, *listed]))
         self.fields: dict[str, Any] = {
             "system": system,
             "channels": channels,
-            "starts": unravelling.starts(dtype),
+            "starts": _with_batch(unravelling.starts(dtype), call.batch_shape if triggers else ()),
             "times": times,
             "keep": np.isin(times, self._state_times) | (len(operators) < len(named)),
             "observables": tuple(
@@ -170,6 +176,7 @@ class Ensemble:
             keeps_jumps=read_flag(given, "store_jumps", True),
             recording=torch.is_grad_enabled(),
             wiener=wiener,
+            staging=self.staging,
         )
 
     def _collect(self, job: Job, finished: "_Finished") -> str:
@@ -210,9 +217,13 @@ class Ensemble:
             return on_threads(job, chunks, executor._max_workers, executor)
         if executor is not None:
             return on_cluster(job, chunks, executor)
-        if self.settings.engine == "torch" or size >= total:
+        if self.settings.engine == "torch" or size >= total or job.staging is not None:
             return in_turn(job, chunks, report)
         return on_threads(job, chunks, options.threads, None)
+
+
+def _with_batch(starts: torch.Tensor, batch_shape: tuple[int, ...]) -> torch.Tensor:
+    return starts.expand(*batch_shape, *starts.shape[-3:]) if batch_shape else starts
 
 
 class _Finished:

@@ -12,7 +12,6 @@ from pathlib import Path
 import torch
 
 from torchquantum_open.core.tracking import outside_transforms
-from torchquantum_open.engines.dispatch import simulator
 from torchquantum_open.engines.process import Simulator
 from torchquantum_open.solvers.ensemble.job import Job
 from torchquantum_open.solvers.ensemble.packing import pack_error, pack_outcome, unpack_job
@@ -79,7 +78,7 @@ class _Resident:
         with self._loading:
             if self._loaded is None:
                 job = unpack_job(self._payload)
-                self._loaded, self._payload = (job, simulator(job.process, job.settings)), b""
+                self._loaded, self._payload = (job, job.simulator()), b""
         if self.ended.is_set():
             return None
         (job, engine), (first, seeds) = self._loaded, chunk

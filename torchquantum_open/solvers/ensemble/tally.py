@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ class Kept(NamedTuple):
     signals: Tensor | None = None
     wiener: Tensor | None = None
     log_likelihood: Tensor | None = None
+    logs: tuple | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Kept"]) -> "Kept":
@@ -36,6 +38,8 @@ def _joined(items: Sequence) -> Any:
         return torch.cat(list(items))
     if isinstance(items[0], JumpLog):
         return JumpLog(*map(np.concatenate, zip(*items, strict=True)))
+    if isinstance(items[0], tuple):
+        return tuple(chain(*items))
     return [torch.cat(column) for column in zip(*items, strict=True)]
 
 

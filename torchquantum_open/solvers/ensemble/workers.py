@@ -9,7 +9,6 @@ from itertools import islice
 from numpy.random import SeedSequence
 
 from torchquantum_open.core.tracking import outside_transforms
-from torchquantum_open.engines.dispatch import simulator
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Runs
 from torchquantum_open.solvers.ensemble.job import Job
@@ -27,7 +26,7 @@ POLL_SECONDS = 0.1
 def in_turn(job: Job, chunks: Iterator[Chunk], report: Callable[[float], None]) -> Outcomes:
     """Each chunk has the machine to itself. `report` hears how many trajectories it has done."""
     with outside_transforms():
-        engine = simulator(job.process, job.settings)
+        engine = job.simulator()
     for first, seeds in chunks:
         draws = job.draws(seeds, first)
         with outside_transforms():
@@ -38,7 +37,7 @@ def in_turn(job: Job, chunks: Iterator[Chunk], report: Callable[[float], None]) 
 def on_threads(job: Job, chunks: Iterator[Chunk], threads: int, pool: Executor | None) -> Outcomes:
     """The engine runs on the threads. Functions in `e_ops` run on the caller's."""
     with outside_transforms():
-        engine = simulator(job.process, job.settings)
+        engine = job.simulator()
     pending: deque[tuple[Draws, Future[Runs]]] = deque()
     with ExitStack() as cleanup:
         if pool is None:

@@ -79,12 +79,16 @@ def monitor(
     process = Diffusion(**ensemble.fields, grid=tlist, bins=np.zeros(0, np.int64), signals=signals)
     if ntraj is not None:
         if len(process.times) > len(tlist):
-            raise ValueError("with record or noise, the times of saveat must be among tlist")
+            raise ValueError(
+                "with record or noise, the times of saveat and events must be among tlist"
+            )
         warn_if_coarse(process, "tlist", "use shorter intervals", method)
     else:
         dt = read_amount(given, "dt", 0)
         try:
-            process = replace(process, grid=grid_for(process, dt, ensemble.settings))
+            process = replace(
+                process, grid=grid_for(process, dt, ensemble.settings, ensemble.staging)
+            )
         except IntegrationFailure as failure:
             raise SolverError(failure.time, failure.cause, failure.remedy) from None
         if dt:

@@ -14,6 +14,7 @@ from torchquantum_open.engines.contract import IntegrationFailure, Settings
 from torchquantum_open.engines.dispatch import simulator
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Diffusion, Sum
+from torchquantum_open.solvers.ensemble.staged import StagedSimulator, Staging
 from torchquantum_open.solvers.monitoring.explicit_steps import SCHEMES, explicit_rates, step_limits
 from torchquantum_open.solvers.monitoring.time_scales import dormant_terms, rates
 
@@ -27,7 +28,9 @@ _PILOT_TIMES, _PILOT_PIECES, _PILOT_ENTRIES = 16, 24, 1 << 18
 _MOST_STEPS = 1e8
 
 
-def grid_for(process: Diffusion, dt: float, settings: Settings) -> np.ndarray:
+def grid_for(
+    process: Diffusion, dt: float, settings: Settings, staging: Staging | None
+) -> np.ndarray:
     """Steps that end on all of the process's times, and are at most `dt` unless that is 0."""
     explicit = settings.method in SCHEMES
     knots = _knots(process, everywhere=explicit or not dt)
@@ -37,7 +40,9 @@ def grid_for(process: Diffusion, dt: float, settings: Settings) -> np.ndarray:
     dormant = dormant_terms(process)
     with outside_transforms():
         process = process.plain()
-        longest = _longest_steps(process, _visited(process, settings), dormant, settings.method)
+        longest = _longest_steps(
+            process, _visited(process, settings, staging), dormant, settings.method
+        )
     return _divided(knots, _on_intervals(np.minimum(longest, limit), process, knots))
 
 
@@ -72,13 +77,15 @@ def _starts(process: Diffusion) -> Tensor:
     return process.starts.squeeze(-3).expand(*process.batch_shape, -1, -1)
 
 
-def _visited(process: Diffusion, settings: Settings) -> Tensor:
+def _visited(process: Diffusion, settings: Settings, staging: Staging | None) -> Tensor:
     """States along the pilot trajectories, with shape (samples, *batch, n, m)."""
     start, stop = process.times[[0, -1]]
     if start == stop or not process.channels:
         return _starts(process)
     room = _PILOT_ENTRIES / _starts(process).numel()
     runs, times = (_PILOT_RUNS if room > 16 else 1), _pilot_times(process, room)
+    for trigger in staging.triggers if staging else ():
+        times = times if trigger.times is None else np.union1d(times, trigger.times.values)
     pilot = replace(process, times=times, keep=np.ones(len(times), bool), observables=())
     knots = _knots(pilot, everywhere=True)
     longest = _on_intervals(_longest_steps(pilot, _starts(pilot), (), None), pilot, knots)
@@ -88,7 +95,12 @@ def _visited(process: Diffusion, settings: Settings) -> Tensor:
         grid = _divided(knots, np.minimum(_PILOT_STRIDE * longest, np.diff(knots)) / 8**attempt)
         pilot = replace(pilot, grid=grid, bins=np.zeros(0, np.int64))
         try:
-            states = simulator(pilot, rough).run(draws, lambda fraction: None).states
+            engine = (
+                StagedSimulator(pilot, rough, staging, False)
+                if staging
+                else simulator(pilot, rough)
+            )
+            states = engine.run(draws, lambda fraction: None).states
         except IntegrationFailure:
             if attempt + 1 == _PILOT_ATTEMPTS:
                 raise
