@@ -113,5 +113,7 @@ class _Film:
     def _draw(self, frame: np.ndarray) -> Any:
         if self.three_d:
             x, y = np.meshgrid(self.x, self.y)
-            return self.ax.plot_surface(x, y, frame, rcount=100, ccount=100, **self.style)
+            return self.ax.plot_surface(
+                x, y, frame, rcount=100, ccount=100, antialiased=False, **self.style
+            )
         return self.ax.pcolormesh(self.x, self.y, frame, rasterized=True, **self.style)
