@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import qutip
 import torch
 from matplotlib.colors import to_rgba, to_rgba_array
 from numpy.testing import assert_allclose
@@ -72,6 +73,16 @@ def test_points_are_copied_and_take_the_style():
     assert_allclose(dots._offsets3d, np.eye(3))
     assert_allclose(dots._facecolors, to_rgba_array(["r", "g", "r"]))
     assert dots.get_sizes() == [7]
+
+
+def test_qutip_states_and_matplotlib_keywords_are_taken():
+    sphere = tq.Bloch()
+    sphere.add_states(qutip.basis(2, 1), "point", c=[0.5], cmap="plasma")
+    sphere.add_points(np.eye(3), "l", c="red")
+    sphere.render()
+    dot = sphere.axes.collections[-1]
+    assert_allclose(np.ravel(dot._offsets3d), [0, 0, -1])
+    assert (dot.get_array(), sphere.axes.lines[-1].get_color()) == ([0.5], "red")
 
 
 def test_arcs_lines_and_annotations():

@@ -251,10 +251,11 @@ class Bloch:
             elif color is None:
                 color = _cycled(palette, index)
             if method == "l":
-                self.axes.plot(*xyz, **{"color": color, **style})
+                self.axes.plot(*xyz, **{"color": color} | _spelled_out(style, pyplot().Line2D))
             else:
                 size, marker = _cycled(self.point_size, index), _cycled(self.point_marker, index)
-                usual = {"color": color, "s": size, "marker": marker, "depthshade": False}
+                usual = {"s": size, "marker": marker, "depthshade": False}
+                usual |= {} if "c" in style else {"color": color}
                 self.axes.scatter(*xyz, **usual | style)
 
     def _draw_vectors(self) -> None:

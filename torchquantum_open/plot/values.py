@@ -72,7 +72,7 @@ def states(value: Any, name: str) -> list[Qobj]:
         value = value.states
     elif isinstance(value, Qobj) and len(value.batch_shape) == 1:
         value = [value.batch[index] for index in range(value.batch_shape[0])]
-    elif not isinstance(value, list | tuple) and getattr(value, "dtype", None) != np.dtype(object):
+    elif not isinstance(value, list | tuple):
         return [state(value, name)]
     if not len(value):
         raise ValueError(f"{name} holds no states; a solver with e_ops keeps those in saveat")
