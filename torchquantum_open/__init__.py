@@ -1,6 +1,7 @@
 """Open quantum systems in PyTorch, with QuTiP's names. Everything public is listed here."""
 
 from torchquantum_open._versioninfo import versioninfo
+from torchquantum_open.analysis.arnoldi_lindblad import eigsolve_al
 from torchquantum_open.core.coefficients import CubicSpline, PiecewiseConstant
 from torchquantum_open.core.conversions import (
     cu,
@@ -11,6 +12,14 @@ from torchquantum_open.core.conversions import (
     to_sparse,
     vec2mat,
     vector_to_operator,
+)
+from torchquantum_open.core.eigen.functions import (
+    eigen,
+    eigenenergies,
+    eigenstates,
+    eigsolve,
+    eigvals,
+    groundstate,
 )
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.linalg import (
@@ -159,6 +168,12 @@ __all__ = [
     "diag",
     "displace",
     "dot",
+    "eigen",
+    "eigenenergies",
+    "eigenstates",
+    "eigsolve",
+    "eigsolve_al",
+    "eigvals",
     "entanglement",
     "entropy_conditional",
     "entropy_linear",
@@ -175,6 +190,7 @@ __all__ = [
     "fock",
     "fock_dm",
     "ghz_state",
+    "groundstate",
     "hinton",
     "identity",
     "inv",

@@ -1,5 +1,6 @@
 """The quantum object and its algebra."""
 
+import warnings
 from numbers import Number
 from operator import index
 from typing import Any
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from torchquantum_open.core import subsystems
 from torchquantum_open.core.arguments import as_number
-from torchquantum_open.core.dims import SCALAR, Dims
+from torchquantum_open.core.dims import SCALAR, Dims, Space
+from torchquantum_open.core.eigen.solve import Eigenpairs, Request, eigenpairs
 from torchquantum_open.core.matrix import Dense, Matrix, add, identity, matmul, norms, roots
 from torchquantum_open.core.matrix.entries import diagonal, entrywise_dot, is_close, without_small
 from torchquantum_open.core.matrix.exponential import expm
@@ -175,6 +177,14 @@ class Qobj(QobjBase):
             raise ValueError(f"tr needs a square matrix, got a {self.type} of shape {self.shape}")
         return self.diag().sum(-1)
 
+    def purity(self) -> Tensor:
+        """tr ρ², where a ket or bra means its projector."""
+        if self.isoper:
+            self._require_square("purity")
+            return entrywise_dot(self._matrix.transpose(), self._matrix).real
+        ket = self._as_ket("purity")
+        return ket.overlap(ket).real ** 2
+
     def overlap(self, other: "Qobj") -> Tensor:
         """⟨self|other⟩ for two states; else tr(self† other), where a state means its projector.
 
@@ -271,6 +281,69 @@ class Qobj(QobjBase):
             raise ValueError(f"cannot normalise a {self.type} whose norm is zero")
         return self._updated(matrix.scale(1 / length), inplace)
 
+    def eigenenergies(
+        self,
+        sparse: bool | None = None,
+        sort: str = "low",
+        eigvals: int = 0,
+        tol: float = 0,
+        maxiter: int = 100000,
+        *,
+        sigma: Any = None,
+    ) -> Tensor:
+        """The eigenvalues, of shape (*batch, k); real for a Hermitian object. See `eigenstates`."""
+        self._require_square("eigenenergies")
+        request = Request(sparse, sort, eigvals, tol, maxiter, sigma)
+        return eigenpairs(self._matrix, request, vectors=False).values
+
+    def eigenstates(
+        self,
+        sparse: bool | None = None,
+        sort: str = "low",
+        eigvals: int = 0,
+        tol: float = 0,
+        maxiter: int = 100000,
+        phase_fix: int | None = None,
+        output_type: str = "kets",
+        *,
+        sigma: Any = None,
+    ) -> tuple[Tensor, Any]:
+        """The eigenvalues and the unit right eigenvectors.
+
+        Args:
+            sparse: iterate on the host, without a dense copy. By default we do so for a few levels
+                of a large sparse operator, if it is Hermitian or `sigma` is given.
+            sort: "low" or "high" first, by real and then by imaginary part.
+            eigvals: how many; 0 means all.
+            tol, maxiter: for the iteration; a `tol` of 0 means rounding error.
+            phase_fix: the entry of each vector to make real and positive. By default, and where
+                that entry is zero, it is the first that reaches 90% of the largest.
+            output_type: "kets" for a list of them, or "oper" for the columns of one operator.
+            sigma: take the levels nearest to this number.
+        """
+        self._require_square("eigenstates")
+        allowed = ("kets",) if self.issuper else ("kets", "oper")
+        if output_type not in allowed:
+            raise ValueError(
+                f"output_type must be {' or '.join(map(repr, allowed))} for type {self.type!r}, "
+                f"got {output_type!r}"
+            )
+        request = Request(sparse, sort, eigvals, tol, maxiter, sigma, phase_fix)
+        pairs, rows = eigenpairs(self._matrix, request), self._dims.rows
+        if output_type == "kets":
+            return pairs.values, eigenkets(pairs, rows)
+        return pairs.values, Qobj._wrap(Dense(pairs.vectors), Dims(rows, (pairs.values.shape[-1],)))
+
+    def groundstate(
+        self, sparse: bool | None = None, tol: float = 0, maxiter: int = 100000, safe: bool = True
+    ) -> tuple[Tensor, "Qobj"]:
+        """The lowest eigenvalue and its vector. If `safe`, a degenerate one gives a warning."""
+        self._require_square("groundstate")
+        pairs = eigenpairs(self._matrix, Request(sparse, "low", 1, tol, maxiter))
+        if safe and pairs.degenerate.any():
+            warnings.warn("the ground state is degenerate; this is one of several", stacklevel=2)
+        return pairs.values[..., 0], eigenkets(pairs, self._dims.rows)[0]
+
     def _like(self, matrix: Matrix) -> "Qobj":
         return Qobj._wrap(matrix, self._dims)
 
@@ -313,6 +386,10 @@ class Qobj(QobjBase):
 
 
 QuantumObject = Qobj
+
+
+def eigenkets(pairs: Eigenpairs, space: Space) -> list[Qobj]:
+    return [Qobj._wrap(Dense(column), Dims(space, SCALAR)) for column in pairs.columns()]
 
 
 def as_qobj(value: Any, name: str) -> Qobj:

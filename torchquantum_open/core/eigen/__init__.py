@@ -1,0 +1,1 @@
+"""Eigenvalues and eigenvectors: found on plain values, then given their derivatives."""
