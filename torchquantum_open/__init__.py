@@ -2,6 +2,15 @@
 
 from torchquantum_open._versioninfo import versioninfo
 from torchquantum_open.analysis.arnoldi_lindblad import eigsolve_al
+from torchquantum_open.analysis.correlation import (
+    correlation_2op_1t,
+    correlation_2op_2t,
+    correlation_3op_1t,
+    correlation_3op_2t,
+)
+from torchquantum_open.analysis.spectrum import spectrum, spectrum_correlation_fft
+from torchquantum_open.analysis.steady.fourier import steadystate_fourier
+from torchquantum_open.analysis.steady.steadystate import steadystate
 from torchquantum_open.core.coefficients import CubicSpline, PiecewiseConstant
 from torchquantum_open.core.conversions import (
     cu,
@@ -159,6 +168,10 @@ __all__ = [
     "coherent_dm",
     "concurrence",
     "conj",
+    "correlation_2op_1t",
+    "correlation_2op_2t",
+    "correlation_3op_1t",
+    "correlation_3op_2t",
     "cos",
     "cosm",
     "create",
@@ -241,6 +254,8 @@ __all__ = [
     "singlet_state",
     "sinm",
     "smesolve",
+    "spectrum",
+    "spectrum_correlation_fft",
     "spin_coherent",
     "spin_state",
     "spost",
@@ -250,6 +265,8 @@ __all__ = [
     "sqrtm",
     "squeeze",
     "ssesolve",
+    "steadystate",
+    "steadystate_fourier",
     "svdvals",
     "tensor",
     "thermal_dm",

@@ -1,0 +1,1 @@
+"""Large linear systems, stated as sums of Kronecker products and solved with derivatives."""

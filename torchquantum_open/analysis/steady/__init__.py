@@ -1,0 +1,1 @@
+"""States that a master equation leaves unchanged, or repeats with its drive."""
