@@ -18,7 +18,7 @@ def hermite_functions(u: Tensor, count: int) -> Tensor:
     def step(n: int, u: Tensor, last: Tensor, before: Tensor) -> Tensor:
         return torch.addcmul(-math.sqrt((n - 1) / n) * before, u, last, value=math.sqrt(2 / n))
 
-    return _gaussian_times_polynomials(u, count, step, width=1.0) / math.pi**0.25
+    return _gaussian_times_polynomials(u, count, math.pi**-0.25, step, variance=1)
 
 
 def smoothed_hermite_functions(u: Tensor, count: int) -> Tensor:
@@ -27,21 +27,21 @@ def smoothed_hermite_functions(u: Tensor, count: int) -> Tensor:
     def step(n: int, u: Tensor, last: Tensor, before: Tensor) -> Tensor:
         return u * last / math.sqrt(2 * n)
 
-    return _gaussian_times_polynomials(u, count, step, width=math.sqrt(2)) / (4 * math.pi) ** 0.25
+    return _gaussian_times_polynomials(u, count, (4 * math.pi) ** -0.25, step, variance=2)
 
 
 def _gaussian_times_polynomials(
-    u: Tensor, count: int, step: Callable[[int, Tensor, Tensor, Tensor], Tensor], width: float
+    u: Tensor, count: int, first: float, step: Callable[..., Tensor], variance: float
 ) -> Tensor:
-    """Pₙ(u) exp(−u²/2width²), where P₀ = 1 and `step` gives Pₙ from the two before it.
+    """Pₙ(u) exp(−u²/2variance), where P₀ = `first` and `step` gives Pₙ from the two before.
 
     Apart, the polynomials overflow and the Gaussian underflows. So their size is moved into its
     exponent as they grow; the product does not depend on how much, and neither do its derivatives.
     """
     reach = math.sqrt(2 * count) + _TAIL
     u = u.clamp(-reach, reach)
-    exponent = -0.5 * (u / width) ** 2
-    last, before = torch.ones_like(u), torch.zeros_like(u)
+    exponent = -(u**2) / (2 * variance)
+    last, before = torch.full_like(u, first), torch.zeros_like(u)
     blocks = []
     for start in range(0, count, _STEPS_BETWEEN_RESCALINGS):
         rows = []

@@ -92,11 +92,10 @@ def _on_grid(
     *batch, size, columns = state.shape
     expansion = HermiteExpansion(size, offset, state.device)
     along_x, along_y = basis(g * torch.cat([x, y]), expansion.terms).split([len(x), len(y)], 1)
-    along_y = g**2 / 2 * along_y.mT
     parts = []
     for members in widen(state).reshape(-1, size, columns).split(expansion.batch_size):
         rho = members * members.mH if _is_ket(members) else members
-        parts.append(along_y @ expansion.coefficients(rho) @ along_x)
+        parts.append(along_y.mT @ expansion.coefficients(g**2 / 2 * rho) @ along_x)
     return torch.cat(parts).reshape(*batch, len(y), len(x))
 
 

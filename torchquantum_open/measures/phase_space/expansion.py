@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchquantum_open.measures.phase_space.bases import hermite_functions
 
-# How far the lattice goes beyond the highest level's turning point, for tails below round-off.
-_MARGIN = 5.0
+# How far the lattice goes beyond the highest level's turning point, in widths of its Airy tail.
+_MARGIN = 9.0
 # Entries of the kernels that are held at one time, unless a single one is larger.
 _WORKSPACE = 2**21
 
@@ -29,29 +29,37 @@ class HermiteExpansion:
     def __init__(self, size: int, offset: int, device: torch.device) -> None:
         levels = offset + size
         self.terms = 2 * levels - 1
-        reach = math.sqrt(self.terms) + _MARGIN
+        reach = math.sqrt(self.terms) + _MARGIN / self.terms ** (1 / 6)
         spacing = 2 * math.pi / (4 * reach)
         half = math.ceil(reach / spacing)
         sites = torch.arange(-half, half + 1, dtype=torch.int64, device=device)
         positions = spacing * sites.to(torch.float64)
+        self._sites = len(sites)
         self.batch_size = max(1, _WORKSPACE // len(sites) ** 2)
 
         # A column of zeros at each end stands for all positions beyond the lattice.
         waves = hermite_functions(positions, levels)[offset:]
         self._waves = torch.nn.functional.pad(waves, (1, 1))
-        x, s, edge = sites, sites[:, None], half + 1
-        row, column = ((x + shift).clamp(-edge, edge) + edge for shift in (s, -s))
-        self._rotation = row * (2 * edge + 1) + column
+        self._rotation = _rotation(half, device)
 
         weight = math.sqrt(2) * spacing / math.pi**0.25
-        self._over_x = weight * hermite_functions(math.sqrt(2) * positions, self.terms)
+        self._projector = weight * hermite_functions(math.sqrt(2) * positions, self.terms)
         # Re ρ gives the even k and i Im ρ the odd, so with (−i)ᵏ the signs run +, +, −, −.
-        k = torch.arange(self.terms, dtype=torch.int64, device=device)[:, None]
-        self._over_s = torch.where(k % 4 < 2, self._over_x, -self._over_x)
+        signs = [[(-1) ** (k // 2)] for k in range(self.terms)]
+        self._signs = torch.tensor(signs, dtype=torch.float64, device=device)
 
     def coefficients(self, rho: Tensor) -> Tensor:
         """C, of shape (batch, terms, terms), for the Hermitian parts of a batch of matrices."""
         real_form = (rho.real + rho.real.mT + rho.imag - rho.imag.mT) / 2
         in_position = self._waves.mT @ real_form @ self._waves
-        kernel = in_position.flatten(-2)[:, self._rotation]
-        return self._over_s @ kernel @ self._over_x.mT
+        kernel = in_position.flatten(-2).gather(1, self._rotation.expand(len(rho), -1))
+        kernel = kernel.unflatten(1, (self._sites, self._sites))
+        return self._signs * (self._projector @ kernel @ self._projector.mT)
+
+
+def _rotation(half: int, device: torch.device) -> Tensor:
+    """For each pair of sites (s, x), the flat index of (x + s, x − s) in the padded matrix."""
+    sites, edge = 2 * half + 1, half + 1
+    sums = torch.arange(-2 * half, 2 * half + 1, dtype=torch.int64, device=device)
+    x_plus_s = (sums.clamp(-edge, edge) + edge).unfold(0, sites, 1)
+    return x_plus_s.flip(0).add_(x_plus_s, alpha=sites + 2).flatten()
