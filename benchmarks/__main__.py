@@ -59,16 +59,17 @@ def compare(row: Row, device: str, patient: bool) -> tuple[str, list[str]]:
     def cell(result: Timing) -> str:
         return f"{duration(result.seconds / shares)} ({target.show(result.error)}, {result.runs}×)"
 
+    def on_torch_engine() -> str:
+        setting, fraction = row.ours("torch", device), min(row.preview, row.torch_preview)
+        timing.run(setting, fraction / 10)  # Keeps first-call imports out of the estimate.
+        seconds = timing.estimate(setting, fraction)
+        if patient or seconds <= TORCH_BUDGET:
+            return cell(timing.measure(setting, target, warm=True))
+        return f"about {duration(seconds / shares)} (estimated from the first {fraction:.0%})"
+
     with threads(1 if row.per_core else torch.get_num_threads()):
         ours = timing.measure(row.ours("auto", device), target, warm=False)
-        on_torch, fraction = row.ours("torch", device), min(row.preview, row.torch_preview)
-        timing.run(on_torch, fraction / 10)  # Keeps first-call imports out of the estimate.
-        seconds = timing.estimate(on_torch, fraction)
-        if patient or seconds <= TORCH_BUDGET:
-            torch_cell = cell(timing.measure(on_torch, target, warm=True))
-        else:
-            about = duration(seconds / shares)
-            torch_cell = f"about {about} (estimated from the first {fraction:.0%})"
+        torch_cell = "no engine is used" if row.torch_preview is None else on_torch_engine()
     budget = np.inf if patient else row.budget
     peer, left_out = timing.fastest(row.peers(device), target, row.preview, budget)
     lead = f"{peer.seconds / ours.seconds:.1f}" if ours.accurate else "none"

@@ -6,15 +6,16 @@ A model takes `q`, a namespace with the constructors in `CONSTRUCTORS`, with `te
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 
-CONSTRUCTORS = ("basis", "destroy", "qeye", "sigmam", "sigmax", "sigmay", "sigmaz")
+CONSTRUCTORS = ("basis", "coherent", "destroy", "qeye", "sigmam", "sigmax", "sigmay", "sigmaz")
 BELL_DURATION, BELL_KNOTS = 100.0, 100
+CAT_AMPLITUDE = 10.0
 SEED = 0
 # The fixed step of the peers under continuous measurement.
 PEER_STEP = 1e-3
@@ -48,7 +49,8 @@ class Problem:
     The answer is the observable at each time. With `parameters`, which `build` then takes too, it
     is the observable's last value followed by the gradient of that value. With `ntraj`, it has a
     row for each of `e_ops`: the mean over that many quantum-jump trajectories or, if `monitored`,
-    diffusive ones, with homodyne detection of the first collapse operator.
+    diffusive ones, with homodyne detection of the first collapse operator. After an infinite
+    `duration`, it is the whole steady state.
     """
 
     build: Callable[..., Model]
@@ -62,6 +64,20 @@ class Problem:
         """The output times, over the first `fraction` of the interval."""
         count = max(2, 1 + round(fraction * (self.outputs - 1)))
         return np.linspace(0, fraction * self.duration, count)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A state, whose Wigner function on a square grid that reaches ±`extent` is the answer."""
+
+    build: Callable[[Any], Any]
+    extent: float
+    points: int
+
+    def axes(self, fraction: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """All of x, and the first `fraction` of y."""
+        x = np.linspace(-self.extent, self.extent, self.points)
+        return x, x[: max(1, round(fraction * self.points))]
 
 
 def jaynes_cummings(q: Any) -> Model:
@@ -111,6 +127,17 @@ def optomechanics(q: Any) -> Model:
     return Model(H, [0.1 * a, 0.1 * b], vacuum, photons, ((field, lambda t: 0.1 * q.cos(t)),))
 
 
+def pumped_optomechanics(q: Any) -> Model:
+    """The drive on resonance and constant, with no energy left in the photons."""
+    model = optomechanics(q)
+    ((field, _),) = model.drives
+    return replace(model, H=model.H - model.observable + 0.05 * field, drives=())
+
+
+def cat(q: Any, cutoff: int = 200, amplitude: float = CAT_AMPLITUDE) -> Any:
+    return (q.coherent(cutoff, amplitude) + q.coherent(cutoff, -amplitude)).unit()
+
+
 def bell(q: Any, knots: Any) -> Model:
     """Spline pulses on a Hadamard and a CNOT generator; the observable projects on |Φ⁺⟩."""
     one, sx, sz, up, down = q.qeye(2), q.sigmax(), q.sigmaz(), q.basis(2, 0), q.basis(2, 1)
@@ -141,4 +168,6 @@ PROBLEMS = {
     # dynamiqs needs output times that are multiples of its step.
     "sme": Problem(kerr, 10.0, 101, ntraj=100, monitored=True),
     "lattice": Problem(partial(ising_lattice, side=4), 10.0, 100, ntraj=2),
+    "steady": Problem(pumped_optomechanics, math.inf, 1),
+    "wigner": Picture(cat, 15.0, 500),
 }

@@ -1,4 +1,4 @@
-"""Tight reference answers, from SciPy and QuTiP and stored, since the largest take minutes.
+"""Tight reference answers, from closed forms, SciPy and QuTiP; stored, since some take minutes.
 
 `python -m benchmarks.reference [ROW ...]` computes them again. This library has no part in them.
 """
@@ -12,10 +12,10 @@ import qutip
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import expm_multiply
+from scipy.sparse.linalg import expm_multiply, spsolve
 
 from benchmarks import with_qutip
-from benchmarks.models import PEER_STEP, PROBLEMS, Model, Problem
+from benchmarks.models import CAT_AMPLITUDE, PEER_STEP, PROBLEMS, Model, Picture, Problem
 from benchmarks.timing import Target
 
 FOLDER = Path(__file__).parent / "references"
@@ -35,7 +35,7 @@ def load(name: str) -> np.ndarray:
 
 def target(name: str) -> Target:
     problem, stored = PROBLEMS[name], load(name)
-    if problem.ntraj is None:
+    if isinstance(problem, Picture) or problem.ntraj is None:
         return Target(stored)
     if stored.ndim == 2:
         return Target(stored, allowed=ALLOWED_ON_THE_SAME_SEED)
@@ -45,7 +45,11 @@ def target(name: str) -> Target:
     return Target(mean, ALLOWED_SAMPLING_ERRORS, spread / np.sqrt(problem.ntraj))
 
 
-def compute(problem: Problem) -> np.ndarray:
+def compute(problem: Problem | Picture) -> np.ndarray:
+    if isinstance(problem, Picture):
+        return cat_wigner(CAT_AMPLITUDE, *problem.axes())
+    if np.isinf(problem.duration):
+        return _steady(problem.build(with_qutip.library("csr")))
     if problem.ntraj is not None:
         return _trajectories(problem)
     q, times, centre = with_qutip.library("csr"), problem.times(), problem.parameters
@@ -61,6 +65,22 @@ def compute(problem: Problem) -> np.ndarray:
         values = np.array([_constant(problem.build(q, point), times)[-1] for point in points])
     above, below = np.split(values[1:], 2)
     return np.append(values[0], (above - below) / (2 * DIFFERENCE_STEP))
+
+
+def cat_wigner(amplitude: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The closed form for |α⟩ + |−α⟩ with a real α and no cutoff: two peaks and their fringes."""
+    centre, y = np.sqrt(2) * amplitude, y[:, None]
+    peaks = np.exp(-((x - centre) ** 2)) + np.exp(-((x + centre) ** 2))
+    fringes = 2 * np.exp(-(x**2)) * np.cos(2 * centre * y)
+    return np.exp(-(y**2)) * (peaks + fringes) / (2 * np.pi * (1 + np.exp(-(centre**2))))
+
+
+def _steady(model: Model) -> np.ndarray:
+    """By sparse LU, with the unit trace in place of the first equation, which the others imply."""
+    generator, size = _liouvillian(model.H, model.c_ops), model.psi0.shape[0]
+    trace = sparse.csr_array(np.eye(size).reshape(1, -1))
+    state = spsolve(sparse.vstack([trace, generator[1:]], "csc"), np.eye(size**2, 1))
+    return state.reshape(size, size, order="F")
 
 
 def _trajectories(problem: Problem) -> np.ndarray:

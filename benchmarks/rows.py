@@ -23,7 +23,7 @@ class Row:
     peers: Callable[[str], list[Setting]]
     preview: float
     budget: float = 150.0
-    torch_preview: float = 0.05  # at most, for our torch engine
+    torch_preview: float | None = 0.05  # at most, for our torch engine; None if no engine is used
     per_core: bool = False
     remark: str = ""
 
@@ -69,6 +69,32 @@ def lattice_row(name: str, preview: float, budget: float) -> Row:
     )
 
 
+def steady_row(name: str) -> Row:
+    problem = PROBLEMS[name]
+    return Row(
+        name,
+        lambda engine, device: with_ours.steadystate(problem, device),
+        lambda device: with_qutip.steadystate(problem),
+        preview=1.0,
+        torch_preview=None,
+        remark="the error is that of the density matrix. dynamiqs has no steady-state solver.",
+    )
+
+
+def wigner_row(name: str, preview: float, budget: float) -> Row:
+    picture = PROBLEMS[name]
+    return Row(
+        name,
+        lambda engine, device: with_ours.wigner(picture, device),
+        lambda device: with_qutip.wigner(picture) + with_dynamiqs.wigner(picture, device),
+        preview,
+        budget,
+        torch_preview=None,
+        remark='QuTiP\'s `method="fft"` takes tens of milliseconds, but it chooses its own '
+        "momentum grid, so it does not solve this problem and is not ranked.",
+    )
+
+
 ROWS = [
     mesolve_row("jc"),
     mesolve_row("kerr"),
@@ -82,4 +108,6 @@ ROWS = [
     trajectory_row("mc", preview=0.2, budget=20),
     trajectory_row("sme", preview=0.02, budget=110),
     lattice_row("lattice", preview=0.05, budget=80),
+    steady_row("steady"),
+    wigner_row("wigner", preview=0.04, budget=60),
 ]

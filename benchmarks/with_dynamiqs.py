@@ -13,7 +13,7 @@ import numpy as np
 import optimistix
 from scipy.interpolate import CubicSpline
 
-from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Problem
+from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Picture, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 METHODS = (dq.method.Tsit5, dq.method.Dopri5, dq.method.Dopri8)
@@ -95,6 +95,21 @@ def trajectories(problem: Problem, device: str) -> list[Setting]:
         return Setting(f"dynamiqs {label}", prepare)
 
     return [setting(label, method) for label, method in methods.items()]
+
+
+def wigner(picture: Picture, device: str) -> list[Setting]:
+    state = picture.build(library(device))
+
+    def values(state: Any, x: jax.Array, y: jax.Array) -> jax.Array:
+        return dq.wigner(state, xvec=x, yvec=y, hbar=1.0)[2].T
+
+    @cache
+    def prepare(fraction: float) -> Call:
+        arguments = state, *map(jnp.asarray, picture.axes(fraction))
+        executable = jax.jit(values).lower(*arguments).compile()
+        return lambda: np.asarray(executable(*arguments).block_until_ready())
+
+    return [Setting("dynamiqs", prepare)]
 
 
 def _compiled(label: str, problem: Problem, function: Callable[..., jax.Array]) -> Setting:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import torchquantum_open as tq
-from benchmarks.models import CONSTRUCTORS, SEED, Model, Problem
+from benchmarks.models import CONSTRUCTORS, SEED, Model, Picture, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 
@@ -54,6 +54,22 @@ def trajectories(problem: Problem, engine: str, device: str) -> Setting:
         return call
 
     return Setting(f"engine={engine}", prepare)
+
+
+def steadystate(problem: Problem, device: str) -> Setting:
+    def prepare(fraction: float) -> Call:
+        model = problem.build(library(device))
+        return lambda: tq.steadystate(model.H, model.c_ops).full()
+
+    return Setting("default", prepare)
+
+
+def wigner(picture: Picture, device: str) -> Setting:
+    def prepare(fraction: float) -> Call:
+        state, axes = picture.build(library(device)), picture.axes(fraction)
+        return lambda: tq.wigner(state, *axes).numpy(force=True)
+
+    return Setting("default", prepare)
 
 
 def ensemble(

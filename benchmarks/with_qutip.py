@@ -10,7 +10,7 @@ import qutip
 from qutip.solver.multitrajresult import MultiTrajResult
 from scipy.interpolate import CubicSpline
 
-from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Problem
+from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Picture, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 # Beyond this many levels, diagonalising the Liouvillian takes longer than any integration.
@@ -20,7 +20,7 @@ TOLERANCES = {"rtol": RTOL, "atol": ATOL, "nsteps": 10**8}
 
 def library(storage: str) -> SimpleNamespace:
     constructors = {name: partial(getattr(qutip, name), dtype=storage) for name in CONSTRUCTORS}
-    constructors["basis"] = qutip.basis
+    constructors |= {"basis": qutip.basis, "coherent": qutip.coherent}
     return SimpleNamespace(**constructors, tensor=qutip.tensor, cos=math.cos, spline=CubicSpline)
 
 
@@ -64,6 +64,28 @@ def trajectories(problem: Problem, maps: tuple[str, ...]) -> list[Setting]:
         for storage in ("csr", "dia")
         for map_name in maps
     ]
+
+
+def steadystate(problem: Problem) -> list[Setting]:
+    def prepare(options: dict[str, Any], fraction: float) -> Call:
+        model = problem.build(library("csr"))
+        return lambda: qutip.steadystate(model.H, model.c_ops, **options).full()
+
+    # The power method repeats the direct one's work, and the iterative solvers take longer still.
+    choices = {"direct": {}, "direct use_rcm": {"use_rcm": True}, "dense": {"solver": "solve"}}
+    return [
+        Setting(f"QuTiP {label}", partial(prepare, options)) for label, options in choices.items()
+    ]
+
+
+def wigner(picture: Picture) -> list[Setting]:
+    """Of the other methods, "iterative" loses every digit here and "laguerre" takes far longer."""
+
+    def prepare(fraction: float) -> Call:
+        state, axes = picture.build(library("csr")), picture.axes(fraction)
+        return lambda: qutip.wigner(state, *axes, method="clenshaw")
+
+    return [Setting("QuTiP clenshaw", prepare)]
 
 
 def ensemble(
