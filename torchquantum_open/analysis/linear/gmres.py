@@ -50,19 +50,20 @@ def _cycle(A: Map, start: Tensor, goal: float, basis: Tensor) -> Tensor:
         # A is near the identity. Taking that out first spares most second passes.
         vector, column[k] = A(basis[k]) - basis[k], 1
         for _ in range(2):
-            overlaps = (known @ vector.conj().resolve_conj()).conj().resolve_conj()
-            vector = torch.addmv(vector, known.mT, overlaps, alpha=-1)
-            removed, height = host_array(overlaps), _length(vector)
+            # As a row, since complex matrix products are twice as fast as matrix-vector ones.
+            overlaps = vector[None] @ known.mH
+            vector = vector - (overlaps @ known)[0]
+            removed, height = host_array(overlaps)[0], _length(vector)
             column += removed
-            if height > 0.3 * np.linalg.norm(removed):
+            if height > 0.3 * _host_length(removed):
                 break
         if not np.isfinite(height):
             return torch.zeros_like(start)
         hessenberg[k + 1, k] = height
-        if height <= 1e-15 * np.linalg.norm(column):
+        if height <= 1e-15 * _host_length(column):
             break
         null[k + 1] = -(null[: k + 1] @ column) / height
-        if np.linalg.norm(null) * max(goal, 1e-14) >= 1:
+        if _host_length(null) * max(goal, 1e-14) >= 1:
             break
         torch.mul(vector, 1 / height, out=basis[k + 1])
     weights = lstsq(hessenberg[: k + 2, : k + 1], np.eye(k + 2)[0], lapack_driver="gelsy")[0]
@@ -71,3 +72,7 @@ def _cycle(A: Map, start: Tensor, goal: float, basis: Tensor) -> Tensor:
 
 def _length(vector: Tensor) -> float:
     return float(torch.vdot(vector, vector).real) ** 0.5
+
+
+def _host_length(vector: np.ndarray) -> float:
+    return float(np.vdot(vector, vector).real) ** 0.5

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchquantum_open.analysis.linear.inverses import Inverse
 from torchquantum_open.core.arguments import tensor_on
 
-# Harmonics beyond the cutoff, on each side, that keep its two ends from aliasing into each other.
-_PADDING = 2
+# Harmonics beyond the cutoff on each side. We take the first number that the modes fit in.
+_PADDINGS = (4, 8, 14, 22, 36, 64)
 
 
 def between_jumps(K: Tensor, rate: float, shift: float = 0.0) -> Inverse:
@@ -37,16 +37,20 @@ def between_jumps_driven(
 
     K(t) = K + K₊ exp(iωt) + K₋ exp(−iωt). Its Floquet modes take the place of the eigenbasis.
     """
-    count = 2 * (cutoff + _PADDING) + 1
-    harmonics = torch.arange(count, dtype=torch.float64, device=K.device) - count // 2
-    times = (harmonics + count // 2) * (2 * math.pi / frequency / count)
-    exponents, V, W = _floquet_modes(
-        K.conj(), K_minus.conj(), K_plus.conj(), frequency, times, rate
-    )
+    conjugates = K.conj(), K_minus.conj(), K_plus.conj()
+    for padding in _PADDINGS:
+        highest = cutoff + padding
+        count = 2 * highest + 1
+        harmonics = torch.arange(-highest, highest + 1, dtype=torch.float64, device=K.device)
+        times = (harmonics + highest) * (2 * math.pi / frequency / count)
+        waves = torch.exp(1j * frequency * times[:, None] * harmonics) / count**0.5
+        exponents, V, W = _floquet_modes(*conjugates, frequency, times, rate)
+        beyond = waves[:, harmonics.abs() >= padding].mH @ V.expand(count, -1, -1).flatten(1)
+        if beyond.abs().max() < 0.02 * count**0.5:
+            break
     weights = 1 / (_pair_exponents(exponents, rate) - 1j * frequency * harmonics[:, None, None])
     stages = _stages(V, W, weights)
-    waves = torch.exp(1j * frequency * times[:, None] * harmonics) / count**0.5
-    kept = waves[:, _PADDING:-_PADDING]
+    kept = waves[:, padding:-padding]
 
     def inverse(b: Tensor, adjoint: bool) -> Tensor:
         into, into_dag, weights, back, back_dag = stages[adjoint]

@@ -35,12 +35,14 @@ def inverse_iteration(
     shifted, state, resting = L.shifted(-shift), start, False
     for _ in range(_STEPS):
         before, state = state, linear_solve(shifted, -shift[..., None] * state, inverse)
-        # One step more than the value needs, since the derivative may move where the value rests.
+        # One step more than the value needs, since a derivative may move where the value rests.
         if resting:
             return state
         with outside_transforms():
-            change = length(plain(state) - plain(before))
-            resting = bool((change <= _AT_REST * length(plain(state))).all())
+            # Rounding changes the length at every step, so only the direction can come to rest.
+            new, old = plain(state), plain(before)
+            change = new * length(old)[..., None] - old * length(new)[..., None]
+            resting = bool((length(change) <= _AT_REST * length(old) * length(new)).all())
     raise NoSolution(
         "the state keeps drifting, too slowly to find where it ends: the steady state is nearly "
         "but not exactly degenerate",
