@@ -1,6 +1,16 @@
 """Open quantum systems in PyTorch, with QuTiP's names. Everything public is listed here."""
 
 from torchquantum_open._versioninfo import versioninfo
+from torchquantum_open.analysis.arnoldi_lindblad import eigsolve_al
+from torchquantum_open.analysis.correlation import (
+    correlation_2op_1t,
+    correlation_2op_2t,
+    correlation_3op_1t,
+    correlation_3op_2t,
+)
+from torchquantum_open.analysis.spectrum import spectrum, spectrum_correlation_fft
+from torchquantum_open.analysis.steady.fourier import steadystate_fourier
+from torchquantum_open.analysis.steady.steadystate import steadystate
 from torchquantum_open.core.coefficients import CubicSpline, PiecewiseConstant
 from torchquantum_open.core.conversions import (
     cu,
@@ -11,6 +21,14 @@ from torchquantum_open.core.conversions import (
     to_sparse,
     vec2mat,
     vector_to_operator,
+)
+from torchquantum_open.core.eigen.functions import (
+    eigen,
+    eigenenergies,
+    eigenstates,
+    eigsolve,
+    eigvals,
+    groundstate,
 )
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.linalg import (
@@ -153,6 +171,10 @@ __all__ = [
     "coherent_dm",
     "concurrence",
     "conj",
+    "correlation_2op_1t",
+    "correlation_2op_2t",
+    "correlation_3op_1t",
+    "correlation_3op_2t",
     "cos",
     "cosm",
     "create",
@@ -162,6 +184,12 @@ __all__ = [
     "diag",
     "displace",
     "dot",
+    "eigen",
+    "eigenenergies",
+    "eigenstates",
+    "eigsolve",
+    "eigsolve_al",
+    "eigvals",
     "entanglement",
     "entropy_conditional",
     "entropy_linear",
@@ -178,6 +206,7 @@ __all__ = [
     "fock",
     "fock_dm",
     "ghz_state",
+    "groundstate",
     "hinton",
     "identity",
     "inv",
@@ -228,6 +257,8 @@ __all__ = [
     "singlet_state",
     "sinm",
     "smesolve",
+    "spectrum",
+    "spectrum_correlation_fft",
     "spin_coherent",
     "spin_state",
     "spost",
@@ -237,6 +268,8 @@ __all__ = [
     "sqrtm",
     "squeeze",
     "ssesolve",
+    "steadystate",
+    "steadystate_fourier",
     "svdvals",
     "tensor",
     "thermal_dm",
