@@ -119,10 +119,9 @@ class _Course:
             times.during(start, end, last) for times in (self._call.tlist, self._saved)
         )
         segment = Segment(stage, y, (start, end), outputs, saved)
-        first, duration = self._call.span[0], np.ptp(self._call.span)
-        monitor = Monitor(
-            lambda done: self._progress.report((start - first + done * (end - start)) / duration)
-        )
+        # The graph keeps the monitor, so that must not lead back to the results.
+        first, duration, report = self._call.span[0], np.ptp(self._call.span), self._progress.report
+        monitor = Monitor(lambda done: report((start - first + done * (end - start)) / duration))
         # An action may bring a derivative that the start did not have.
         if self._settings.gradient == "backprop" and self._settings.engine == "native":
             self._settings = self._resolved(segment.problem.tensors())

@@ -14,6 +14,8 @@ from torchquantum_open.engines.native.watching.kernel import Dials, Signs, watch
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.watch import Bearings, Gauge
 
+_OVERSHOOT = 1.1
+
 
 def crossings(
     problem: Problem, gauges: Sequence[Gauge], bearings: Bearings, settings: Settings
@@ -24,7 +26,7 @@ def crossings(
     """
     run = Run(problem, [False] * len(problem.tensors()), settings, Monitor())
     found = np.full((len(run.members), len(gauges)), np.inf)
-    stop, pace = float(problem.times[-1]), settings.max_steps
+    (start, stop), pace = problem.times[[0, -1]].tolist(), settings.max_steps
 
     def worker(indices: Iterator[int]) -> None:
         for index in indices:
@@ -35,7 +37,8 @@ def crossings(
             )
             levels = offsets + [of_member(gauge.level, member, 0) for gauge in gauges]
             signs = Signs(levels, sides, bands, bearings.directions, bearings.margin, found[index])
-            until = min(stop, found.min() + bearings.margin)
+            # Far enough past the earliest so far for a simultaneous crossing to leave its band.
+            until = min(stop, start + _OVERSHOOT * (found.min() - start) + bearings.margin)
             work, dials = make_workspace(generator, pieces), _dials(run, member, gauges)
             state, clock = run.states[index], run.clocks[index]
             watch(
