@@ -95,14 +95,14 @@ class _Course(ABC):
         # A trajectory that was stopped holds its state for the remaining times.
         left = len(process.times) - wanted.stop if last else 0
         places = np.append(times.searchsorted(outputs), np.full(left, len(times) - 1))
-        keep, self._reported = process.keep[wanted.start : wanted.stop + left], wanted.stop + left
+        keep, self._reported = process.keep[wanted.start : wanted.stop + left], int(wanted.stop + left)
         index, slots = (tensor_on(p, y.device) for p in (places, (kept.cumsum() - 1)[places[keep]]))
         odds = self._odds * (y.real.new_ones(len(times)) if runs.odds is None else runs.odds[0])
         self._readings.append(runs.readings.index_select(-1, index))
         self._states.append(runs.states.index_select(-3, slots))
         self._past_odds.append(odds.index_select(-1, index))
         self._odds, self._steps = odds[..., len(times) - 1, None], self._steps + runs.steps
-        return runs.states[0].select(-3, np.count_nonzero(kept) - 1)
+        return runs.states[0].select(-3, int(kept.sum()) - 1)
 
     def runs(self) -> Runs:
         readings, states = torch.cat(self._readings, dim=-1), torch.cat(self._states, dim=-3)

@@ -62,7 +62,7 @@ class StagedSimulator:
         self._cancelled = True
 
     def run(self, draws: Draws, report: Callable[[float], None] | None = None) -> Runs:
-        found = []
+        found: list[Runs] = []
         with torch.set_grad_enabled(self._recording):
             for k, seed in enumerate(draws.seeds):
                 if found and self._cancelled:

@@ -32,7 +32,7 @@ def crossings(
         for index in indices:
             member, generator, pieces = run.members[index], run.generator(index), run.pieces(index)
             sides, offsets, bands = (
-                np.array(array[(slice(None), *member)], float)
+                array.reshape(len(gauges), -1)[:, index].astype(np.float64)
                 for array in (bearings.sides, bearings.offsets, bearings.bands)
             )
             levels = offsets + [of_member(gauge.level, member, 0) for gauge in gauges]
