@@ -201,9 +201,7 @@ def _slowest(evolution: _Evolution, count: int, accuracy: float, maxiter: int) -
     images = evolution.generate(basis) if constant else evolution.operator @ basis
     found, mixing = np.linalg.eig(basis.conj().T @ images)
     factors = np.exp(found * T) if constant else found
-    # A negative factor gets +π, on whichever side of the cut rounding has put it.
-    upper = np.where(np.abs(found.imag) < tie, found.real + 0j, found)
-    rates = found if constant else np.log(np.where(found.real < -tie, upper, found + 1e-300))
+    rates = found if constant else _logarithm(found, tie) / T
     places = ranking(-rates.real, -rates, tie / T)[:count]
     (factors, clearance), mixing = split(factors, places), mixing[:, places]
     vectors, smallest = basis @ mixing, np.abs(factors).min()
@@ -216,3 +214,9 @@ def _slowest(evolution: _Evolution, count: int, accuracy: float, maxiter: int) -
         cause = f"the modes have a relative residual of {residual.max():.1e}"
         raise SolverError(T, cause, "Change T, as modes 2π/T apart mix, or lower rtol and atol")
     return rates[places], factors, vectors, np.minimum(clearance, frontier + np.abs(factors) - tie)
+
+
+def _logarithm(factors: np.ndarray, tie: float) -> np.ndarray:
+    """A negative factor gets +iπ, on whichever side of the cut rounding has put it."""
+    on_the_cut = (factors.real < 0) & (np.abs(factors.imag) < tie)
+    return np.log(np.where(on_the_cut, factors.real, factors) + 1e-300)

@@ -87,7 +87,7 @@ def _push(levels: Levels, vectors: bool, images: Tensor) -> tuple[Tensor, Tensor
     uneven = np.abs(coupling - slopes[..., None] * np.eye(V.shape[-1]))
     uneven += np.abs(slopes[..., None] - slopes[..., None, :])
     size = host_array(torch.linalg.vector_norm(images, dim=(-2, -1)))[..., None, None]
-    precision = np.maximum(1e-9, 10 * levels.noise / np.maximum(levels.scale, 1e-300))[..., None]
+    precision = np.maximum(1e-9, 10 * levels.noise / levels.scale)[..., None]
     splits = (levels.same & ~(uneven <= precision * size)).any(-1, keepdims=True)
     splits = (levels.same & splits).any(-2) | levels.cut
     of_values = tensor_on(np.where(splits, complex(np.nan, np.nan), slopes), device)

@@ -28,10 +28,13 @@ def dense_levels(matrix: Matrix, hermitian: bool, wanted: Selection, vectors: bo
         every = torch.linalg.eigvalsh(A) if hermitian else torch.linalg.eigvals(A)
         basis = A[..., :0, :]
     scale = host_array(A.abs().sum(-1).amax(-1, keepdim=True))
+    scale = np.where(scale > 0, scale, 1.0)
     noise, values = _NOISE[matrix.dtype] * scale, host_array(every)
     places = wanted.places(values, np.maximum(noise, _TIE * scale))
     values, clearance = split(values, places)
-    columns = basis.take_along_dim(tensor_on(places[..., None, :], A.device), -1)
+    columns = basis.gather(
+        -1, tensor_on(places[..., None, :], A.device).expand(*basis.shape[:-1], -1)
+    )
     levels = Levels(values, columns, clearance, scale, noise, hermitian, lambda m: host_array(A[m]))
     levels.spectrum = (every, basis) if hermitian else None
     return levels
@@ -96,6 +99,10 @@ def _member_levels(
     elif hermitian:
         search = search._replace(spare=0)  # ties are copies, and any of them will do
     basis, frontier = dominant_subspace(search, wanted.count)
+    if wanted.sigma is not None:
+        # Errors along distant levels hardly show in the inverse, but A magnifies them.
+        for _ in range(2):
+            basis = np.linalg.qr(search.apply(basis))[0]
 
     projected = basis.conj().T @ (A @ basis)
     found, mixing = np.linalg.eigh(projected) if hermitian else np.linalg.eig(projected)
@@ -126,7 +133,7 @@ def _shift_inverted(
     nothing, rng = np.zeros((search.size, 0)), np.random.default_rng(0)
     rough, _ = arnoldi(search._replace(tol=1e-2), wanted.count + 1, nothing, rng)
     distances = search.key(rough)
-    if distances.min() < 1e-4 * distances.max():
-        nudge = np.pi * 1e-4 * distances.max()
+    if distances.min() < 1e-3 * distances.max():
+        nudge = np.pi * 1e-3 * distances.max()
         search = search._replace(apply=shifted_lu(A, sigma + nudge).solve)
-    return search._replace(tie=search.tie + 2 * nudge), sigma + nudge
+    return search._replace(reach=2 * nudge), sigma + nudge

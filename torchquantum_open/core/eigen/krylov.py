@@ -21,6 +21,7 @@ class Search(NamedTuple):
         which: what dominates, in ARPACK's terms: "LR" the real part, "LM" the modulus.
         key: from the map's eigenvalues to numbers that are lowest for the dominant ones.
         tie: keys that differ by less count as equal.
+        reach: how far the search goes on past the last wanted key.
     """
 
     apply: Callable[[np.ndarray], np.ndarray]
@@ -32,6 +33,7 @@ class Search(NamedTuple):
     tol: float
     maxiter: int
     spare: int = _SPARE
+    reach: float = 0.0
 
 
 def is_small(size: int, count: int) -> bool:
@@ -54,8 +56,8 @@ def dominant_subspace(search: Search, count: int) -> tuple[np.ndarray, float]:
         found = search.key(values)
         if len(keys) >= count:
             excess = found[0] - sorted(keys)[count - 1]
-            spare -= excess >= -search.tie
-            if excess > search.tie or spare < 0:
+            spare -= excess >= -search.tie and np.abs(keys - found[0]).min() <= search.tie
+            if excess > search.tie + search.reach or spare < 0:
                 return basis, float(found[0])
         for place in found.argsort():
             vector = _without(basis, _without(basis, vectors[:, place]))
@@ -68,7 +70,7 @@ def dominant_subspace(search: Search, count: int) -> tuple[np.ndarray, float]:
 def arnoldi(
     search: Search, count: int, basis: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`count` dominant eigenpairs of the map on the complement of `basis`. A real map is symmetric."""
+    """`count` dominant eigenpairs on the complement of `basis`. A real map must be symmetric."""
     from scipy.sparse import linalg
 
     def apply(vector: np.ndarray) -> np.ndarray:

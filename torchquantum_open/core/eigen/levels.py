@@ -83,3 +83,10 @@ class Levels:
     @property
     def degenerate(self) -> np.ndarray:
         return self.cut | (self.same.sum(-1) > 1)
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """From each level to the nearest outside its multiplet; at most `scale`."""
+        distances = np.abs(self.values[..., None] - self.values[..., None, :])
+        nearest = np.where(self.same, self.scale[..., None], distances).min(-1)
+        return np.minimum(nearest, self.clearance)

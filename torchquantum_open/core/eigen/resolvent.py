@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.eigen.finding import shifted_lu
-from torchquantum_open.core.eigen.levels import Levels
+from torchquantum_open.core.eigen.levels import Levels, Member
 from torchquantum_open.core.tracking import host_array
 
 
@@ -22,75 +22,55 @@ def solve_columns(levels: Levels, columns: Tensor, adjoint: bool) -> Tensor:
     if levels.spectrum is not None:
         every, basis = levels.spectrum
         gaps = every[..., None] - tensor_on(levels.values, device)[..., None, :]
-        scale, noise = (tensor_on(x[..., None], device) for x in (_size(levels), levels.noise))
+        scale, noise = (tensor_on(x[..., None], device) for x in (levels.scale, levels.noise))
         return basis @ (basis.mH @ columns / torch.where(gaps.abs() <= noise, scale, gaps))
-    given, vectors, scale_of = host_array(columns), host_array(levels.vectors), _size(levels)
+    given, vectors = host_array(columns), host_array(levels.vectors)
     solved = np.zeros_like(given)
     for *batch, k in np.argwhere(given.any(axis=-2)).tolist():
         member = tuple(batch)
-        solved[member][:, k] = _solve(
-            levels.operator(member),
-            levels.values[member][k],
-            vectors[member][:, levels.same[member][k]] * np.sqrt(scale_of[member]),
-            given[member][:, k],
-            adjoint,
-            levels.factorise,
-            float(np.clip(levels.noise[member][0] / scale_of[member][0], 1e-11, 1e-8)),
-        )
+        multiplet = vectors[member][:, levels.same[member][k]]
+        solved[member][:, k] = _solve(levels, member, k, multiplet, given[member][:, k], adjoint)
     return tensor_on(solved, device)
 
 
 def left_vectors(levels: Levels, needed: np.ndarray) -> Tensor:
-    """The `needed` columns of W. They are NaN for a level that rounding could merge with another."""
+    """The `needed` columns of W; NaN for a level that rounding could merge with another."""
     V, device = levels.vectors, levels.vectors.device
     if levels.hermitian:
         return V
-    weights = tensor_on((needed * _size(levels))[..., None, :], device)
+    weights = tensor_on((needed * levels.scale)[..., None, :], device)
     W = solve_columns(levels, V * weights, adjoint=True)
-    distances = np.abs(levels.values[..., None] - levels.values[..., None, :])
-    gaps = np.minimum(
-        np.where(levels.same, _size(levels)[..., None], distances).min(-1), levels.clearance
-    )
     sensitivity = host_array(torch.linalg.vector_norm(W, dim=-2))
     defects = np.abs(host_array(W.mH @ V) - np.eye(V.shape[-1])) * levels.same
-    sound = (sensitivity * levels.noise < gaps) & (defects.max(-1) < 1e-6)
+    sound = (sensitivity * levels.noise < levels.gaps) & (defects.max(-1) < 1e-5)
     return torch.where(tensor_on((sound | ~needed)[..., None, :], device), W, torch.nan)
 
 
-def _size(levels: Levels) -> np.ndarray:
-    return np.where(levels.scale > 0, levels.scale, 1.0)
-
-
 def _solve(
-    A: Any,
-    value: complex,
-    border: np.ndarray,
-    target: np.ndarray,
-    adjoint: bool,
-    factorise: bool,
-    tolerance: float,
+    levels: Levels, member: Member, k: int, V: np.ndarray, target: np.ndarray, adjoint: bool
 ) -> Any:
-    """x with (A − value + border border†) x = target, or with the adjoint of that matrix."""
+    """x with M x = target, or M† x = target, for level k of one member."""
     from scipy.sparse import linalg
 
+    A, value, s = levels.operator(member), levels.values[member][k], levels.scale[member][0]
     if not np.isfinite(target).all():
         return np.nan
-    if isinstance(A, np.ndarray):
-        M = A - value * np.eye(len(A)) + border @ border.conj().T
-        try:
-            return np.linalg.solve(M.conj().T if adjoint else M, target)
-        except np.linalg.LinAlgError:
-            return np.nan
     if adjoint:
         A, value = A.H if isinstance(A, linalg.LinearOperator) else A.conj().T, np.conj(value)
-    size = np.linalg.norm(border[:, 0]) ** 2
-    precondition = shifted_lu(A, value + 1e-7j * size).solve if factorise else lambda x: x
+    if isinstance(A, np.ndarray):
+        try:
+            return np.linalg.solve(A - value * np.eye(len(A)) + s * V @ V.conj().T, target)
+        except np.linalg.LinAlgError:
+            return np.nan
 
     def apply(x: np.ndarray) -> np.ndarray:
-        return A @ x - value * x + border @ (x.conj() @ border).conj()
+        return A @ x - value * x + s * (V @ (x.conj() @ V).conj())
 
+    gap, inverse = levels.gaps[member][k], None
+    if levels.factorise:
+        lu = shifted_lu(A, value + 0.1j * gap)
+        inverse = linalg.LinearOperator(A.shape, lu.solve, dtype=complex)
+    tolerance = np.clip(levels.noise[member][0] / gap, 1e-11, 1e-8)
     M = linalg.LinearOperator(A.shape, apply, dtype=complex)
-    inverse = linalg.LinearOperator(A.shape, precondition, dtype=complex)
-    x, _ = linalg.gcrotmk(M, target, M=inverse, rtol=tolerance, atol=0, m=30, k=10, maxiter=300)
-    converged = np.linalg.norm(apply(x) - target) <= 100 * tolerance * np.linalg.norm(target)
-    return x if converged else np.nan
+    x, failed = linalg.lgmres(M, target, M=inverse, rtol=tolerance, atol=0, maxiter=300)
+    return np.nan if failed else x
