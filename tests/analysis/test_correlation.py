@@ -161,6 +161,23 @@ def test_derivatives_to_everything(varying, rows):
     close(torch.view_as_real(tangent), expected @ (1 + x), 1e-7)
 
 
+def test_gradient_to_a_pulse_that_the_rows_cut():
+    x = real([0.5, 1.5, 0.7], True)
+    H = [[sz / 2, tq.PiecewiseConstant(x[:2], x[2:])]]
+    found = tq.correlation_2op_2t(H, excited, [0, 1, 2], [2], [], sp, sm, **TIGHT)[:, 0]
+    expected = torch.exp(1j * x[2] * torch.stack([x[1] - x[0], x[1] - 1, 0 * x[0]]))
+    close(found, expected.detach())
+    close(*(torch.autograd.grad(y.imag.sum(), x)[0] for y in (found, expected)), 1e-6)
+
+
+@pytest.mark.parametrize("tlist", [[0], [0, 1]])
+def test_gradient_to_operators_that_are_zero(tlist):
+    x = real([0, 0], True)
+    pairs = (x[0] * sp, sm), (sp, x[1] * sm)
+    total = sum(tq.correlation_2op_2t(sz, excited, tlist, [1], [], *p, **TIGHT) for p in pairs)
+    close(torch.autograd.grad(total[-1, 0].imag, x)[0], [math.sin(2)] * 2)
+
+
 def test_gradient_through_the_steady_state():
     def f(x):
         return tq.correlation_2op_1t(x * sx, None, [0.5], [sm], sp, sm, **TIGHT)
@@ -184,6 +201,7 @@ def test_single_precision_whatever_the_default_device(drive):
         ({"taulist": [1, 0]}, "taulist goes backwards"),
         ({"tlist": []}, "tlist is empty"),
         ({"state0": None, "H": [[sx, "t"]]}, "H depends on time"),
+        ({"state0": None, "H": sz, "c_ops": [sz]}, "not unique.*give state0"),
         ({"state0": tq.basis(3, 0)}, "state0 has dims"),
         ({"state0": tq.operator_to_vector(sz)}, "state0 must be"),
         ({"b_op": tq.qeye(3)}, "b_op has dims"),
@@ -199,5 +217,5 @@ def test_single_precision_whatever_the_default_device(drive):
 )
 def test_bad_input_is_named(change, message):
     good = {"H": sx, "state0": ground, "tlist": [0, 1], "taulist": [0, 1], "c_ops": [sm]}
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, tq.SolverError), match=message):
         tq.correlation_2op_2t(**good | {"a_op": sp, "b_op": sm} | change)

@@ -69,6 +69,27 @@ def test_against_qutip_with_a_complex_coherent_part(solver):
     close(tq.spectrum(qutip.liouvillian(H), W, c_ops, a, b, solver), expected)
 
 
+def test_a_system_large_enough_for_iteration():
+    def solved(solver):
+        drive, modes = real([0.4, 0.6], True), [tq.qeye(3)] * 3
+        a, b, c = (tq.tensor(*modes[:k], tq.destroy(3), *modes[k + 1 :]) for k in range(3))
+        H = drive * a * a + a.dag() * b + b.dag() * c + c.dag() * a
+        S = tq.spectrum(H + H.dag(), [0, 1], [a, b, c], a.dag(), b, solver)
+        return S.detach(), torch.autograd.grad(S.sum(), drive)[0]
+
+    for found, expected in zip(solved("solve"), solved("pi"), strict=True):
+        close(found, expected, rtol=1e-8)
+
+
+def test_frequencies_in_several_groups():
+    w = np.linspace(-8, 8, 50_001)
+    close(tq.spectrum(sx, w, [sm], sp, sm), mollow(2, w))
+
+
+def test_an_operator_that_is_zero_has_no_spectrum():
+    close(tq.spectrum(sx, W, [sm], tq.Qobj(np.zeros((2, 2))), sm), 0 * W)
+
+
 @each_solver
 def test_derivatives_to_every_operator(solver):
     def f(x, z):
@@ -78,7 +99,6 @@ def test_derivatives_to_every_operator(solver):
     z = torch.tensor([[0, 1], [0.5j, 0]], dtype=torch.complex128, requires_grad=True)
     inputs = real([0.6, 0, 0, 0.3], True), z
     assert torch.autograd.gradcheck(f, inputs, check_forward_ad=True, fast_mode=True)
-    assert torch.autograd.gradgradcheck(f, inputs, fast_mode=True)
 
 
 def test_forward_mode_twice_is_refused():

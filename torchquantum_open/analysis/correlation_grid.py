@@ -5,7 +5,7 @@ generator can act on B instead, so that one solve serves every row. Otherwise ea
 integrated from its own t, on coefficients that are tabulated once for all.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchquantum_open.analysis.linear.inverses import NoSolution
 from torchquantum_open.analysis.steady.steadystate import steadystate
 from torchquantum_open.core.arguments import as_number, tensor_on
 from torchquantum_open.core.coefficients import Coefficient
@@ -57,42 +58,22 @@ def correlate(
 ) -> Tensor:
     """The grid, of shape (*batch, len(tlist), len(taulist))."""
     times, delays = _axis([0] if tlist is None else tlist, "tlist"), _axis(taulist, "taulist")
-    if delays.values[0] < 0:
-        raise ValueError(
-            f"taulist must not be negative, but starts at {delays.values[0]}; for the other "
-            "order in time, use reverse=True"
-        )
     lengths = _row_lengths(times, delays, max_t_plus_tau)
-    shape, times = (len(lengths), len(delays.values)), times.part(slice(len(lengths.nonzero()[0])))
-    lengths, delays = lengths[: len(times.values)], delays.part(slice(int(lengths[0])))
+    padding = 0, len(delays.values) - int(lengths[0]), 0, int((lengths == 0).sum())
+    lengths = lengths[lengths > 0]
+    times, delays = times.part(slice(len(lengths))), delays.part(slice(int(lengths[0])))
     end = (times.values + delays.values[lengths - 1]).max()
-
     call = Call(solver, [times.values[0], end], keywords)
-    if call.options.store_states is not None:
-        raise ValueError(f"options['store_states'] does not apply to {solver}; leave it out")
-    for spec, name in [(H, "H"), (c_ops, "c_ops"), *filter(None, factors)]:
-        _refuse_samples(spec, name)
-    hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
-    operators = [factor and call.operator(*factor) for factor in factors]
-    start = call.qobj(_steady(hamiltonian, collapses) if state0 is None else state0, "state0")
-    equation = lindblad_equation(hamiltonian, collapses, start, "state0")
-    if not equation.start.isoper:
-        raise TypeError(f"state0 must be a ket or a density matrix, got type {start.type!r}")
-    for operator in filter(None, operators):
-        require_dims(operator.name, operator.dims, equation.start._dims, "H")
-    dtypes = {matrix.dtype for operator in filter(None, operators) for matrix, _ in operator.parts}
-    if torch.complex128 in dtypes:
-        equation = replace(equation, start=equation.start.to(torch.complex128))
-    A, B, C = (sum_by_coefficient(operator.parts) if operator else [] for operator in operators)
+    equation, (A, B, C) = _read(call, H, state0, c_ops, factors)
 
     flow = _Flow(equation, equation.system(call), call, keywords)
-    t, tau = times.tensor.to(start.device), delays.tensor.to(start.device)
+    t, tau = (axis.tensor.to(equation.start.device) for axis in (times, delays))
     # Entries past the limit are dropped, but a coefficient need not even exist there.
-    inside = tensor_on(np.arange(len(tau)) < lengths[:, None], start.device)
+    inside = tensor_on(np.arange(len(tau)) < lengths[:, None], t.device)
     later = torch.where(inside, t[:, None] + tau, t[:, None])
     weights = [flow.weight(f, later) for _, f in B]
 
-    rho = flow.states(t if state0 is not None else t[:1])
+    rho = flow.states(t[:1] if state0 is None else t)
     sources = flow.applied(A, flow.applied(C, rho, t, on_left=True), t, on_left=False)
     probes = [Qobj._wrap(matrix, equation.start._dims) for matrix, _ in B]
     if flow.system.table is None and len(t) > 1:
@@ -100,7 +81,30 @@ def correlate(
     else:
         readings = flow.row_by_row(probes, sources, t, tau, lengths)
     grid = inside * sum(weight * reading for weight, reading in zip(weights, readings, strict=True))
-    return pad(grid, (0, shape[1] - len(tau), 0, shape[0] - len(t)))
+    return pad(grid, padding)
+
+
+def _read(
+    call: Call, H: Any, state0: Any, c_ops: Any, factors: Factors
+) -> tuple[Equation, list[Weighted]]:
+    """The master equation, and the parts of each factor."""
+    if call.options.store_states is not None:
+        raise ValueError(f"options['store_states'] does not apply to {call.solver}; leave it out")
+    for spec, name in [(H, "H"), (c_ops, "c_ops"), *filter(None, factors)]:
+        _refuse_samples(spec, name)
+    hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
+    operators = [call.operator(*factor) if factor else None for factor in factors]
+    if state0 is None:
+        state0 = stationary_state([hamiltonian, *collapses], "give state0 in place of None")
+    start = call.qobj(state0, "state0")
+    if start.type not in ("ket", "oper"):
+        raise TypeError(f"state0 must be a ket or a density matrix, got type {start.type!r}")
+    if any(m.dtype == torch.complex128 for op in filter(None, operators) for m, _ in op.parts):
+        start = start.to(torch.complex128)
+    equation = lindblad_equation(hamiltonian, collapses, start, "state0")
+    for operator in filter(None, operators):
+        require_dims(operator.name, operator.dims, equation.start._dims, "H")
+    return equation, [sum_by_coefficient(op.parts) if op else [] for op in operators]
 
 
 def _axis(given: Any, name: str) -> Times:
@@ -112,6 +116,11 @@ def _axis(given: Any, name: str) -> Times:
 
 def _row_lengths(times: Times, delays: Times, max_t_plus_tau: Any) -> np.ndarray:
     """For each t, how many of the delays are wanted."""
+    if delays.values[0] < 0:
+        raise ValueError(
+            f"taulist must not be negative, but starts at {delays.values[0]}; for the other "
+            "order in time, use reverse=True"
+        )
     limit = as_number(np.inf if max_t_plus_tau is None else max_t_plus_tau, "max_t_plus_tau")
     first = times.values[0] + delays.values[0]
     if limit.ndim or limit.is_complex() or not host_array(limit) >= first:
@@ -141,9 +150,13 @@ def constant(operator: Operator, remedy: str) -> Qobj:
     return Qobj._wrap(add(*(matrix for matrix, _ in operator.parts)), operator.dims)
 
 
-def _steady(H: Operator, c_ops: list[Operator]) -> Qobj:
-    first, *rest = (constant(operator, "give state0 in place of None") for operator in (H, *c_ops))
-    return steadystate(first, rest)
+def stationary_state(system: Sequence[Operator], remedy: str) -> Qobj:
+    """The steady state of H and the c_ops. `remedy` says what to do if there is no single one."""
+    H, *c_ops = (constant(operator, remedy) for operator in system)
+    try:
+        return steadystate(H, c_ops)
+    except NoSolution as error:
+        raise NoSolution(error.cause, f"Add any missing c_ops, or {remedy}") from None
 
 
 @dataclass(frozen=True, kw_only=True)

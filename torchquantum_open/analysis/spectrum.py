@@ -8,16 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.analysis.correlation_grid import constant
-from torchquantum_open.analysis.spectrum_resolvent import resolvent
-from torchquantum_open.analysis.steady.steadystate import steadystate
+from torchquantum_open.analysis.correlation_grid import constant, stationary_state
+from torchquantum_open.analysis.spectrum_resolvent import Resolvent
+from torchquantum_open.analysis.steady.generator import read_generator, start_call
 from torchquantum_open.core.arguments import as_number, to_tensor, widen
-from torchquantum_open.core.matrix import Matrix, Pattern, Sparse, add
-from torchquantum_open.core.matrix.storage import take
 from torchquantum_open.core.tracking import host_array
-from torchquantum_open.operators.superoperators import liouvillian
-from torchquantum_open.solvers.intake import Call, require_dims
-from torchquantum_open.solvers.parts import common_space
+from torchquantum_open.solvers.intake import require_dims
 
 __all__ = ["spectrum", "spectrum_correlation_fft"]
 
@@ -30,32 +26,26 @@ def spectrum(H: Any, wlist: Any, c_ops: Any, a_op: Any, b_op: Any, solver: str =
     Args:
         H: a constant Hamiltonian or Liouvillian, which with `c_ops` has one steady state.
         wlist: angular frequencies, in any order.
-        solver: "es" diagonalises the Liouvillian once, as a dense matrix. "solve", or "pi", keeps
-            it sparse and factorises it at each frequency, on the host.
+        solver: "es" diagonalises the Liouvillian once, as a dense matrix. The others solve a linear
+            system at each frequency: "pi" by LU, and "solve" by LU or GMRES, as suits its size.
     """
     if solver not in ("es", "pi", "solve"):
         raise ValueError(f"solver must be one of 'es', 'pi', 'solve'; got {solver!r}")
-    call = Call("spectrum", [0, 1], {})
-    hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
-    space, remedy = common_space(hamiltonian, collapses), "use correlation_2op_2t"
-    H, *c_ops = (constant(operator, remedy) for operator in (hamiltonian, *collapses))
+    call, remedy = start_call("spectrum"), "use correlation_2op_2t, from a given state"
+    system = call.operator(H, "H"), *call.operators(c_ops, "c_ops")
+    H, *c_ops = (constant(operator, remedy) for operator in system)
     A, B = (constant(call.operator(*given), remedy) for given in [(a_op, "a_op"), (b_op, "b_op")])
-    require_dims("a_op", A._dims, space, "H")
-    require_dims("b_op", B._dims, space, "H")
+    generator = read_generator(call, H, "H", c_ops)
+    require_dims("a_op", A._dims, generator.space, "H")
+    require_dims("b_op", B._dims, generator.space, "H")
     w = _real_axis(wlist, "wlist").to(H.device)
 
-    rho = widen(steadystate(H, c_ops).data)
+    resolvent = Resolvent(generator, A._matrix.to_sparse(), solver)
+    rho = widen(stationary_state(system, remedy).data)
     source = B._matrix.apply(rho)
     source = source - source.diagonal(0, -2, -1).sum(-1)[..., None, None] * rho
-    L = liouvillian(H.to(torch.complex128), [C.to(torch.complex128) for C in c_ops])
-    # With ρ stacked by columns, tr(Aρ) pairs it with A stacked by rows.
-    probe = A._matrix.to_sparse()
-    block, kept = _block_seen_by(probe.pattern.keys(), _without_zero_mode(L._matrix))
-    places = kept.searchsorted(probe.pattern.keys())
-    responses = resolvent(block, w, take(source.mT.flatten(-2), kept), diagonalise=solver == "es")
-    traces = [(take(x, places) * probe.values.unsqueeze(-2)).sum(-1) for x in responses]
-    dtype = reduce(torch.promote_types, (operator.dtype for operator in (H, *c_ops, A, B)))
-    return 2 * torch.cat(traces, -1).to(dtype).real
+    dtype = reduce(torch.promote_types, (generator.dtype, A.dtype, B.dtype))
+    return 2 * resolvent.traces(w, source).to(dtype).real
 
 
 def spectrum_correlation_fft(tlist: Any, y: Any, inverse: bool = False) -> tuple[Tensor, Tensor]:
@@ -101,30 +91,3 @@ def _require_even(times: np.ndarray) -> None:
             f"tlist must rise in equal steps, but they range from {np.diff(times).min()} to "
             f"{np.diff(times).max()}; make it with linspace"
         )
-
-
-def _without_zero_mode(L: Matrix) -> Sparse:
-    """𝓛 − s |0⟩⟨0| tr, which is 𝓛 on what has no trace, and has −s for the eigenvalue 0."""
-    L = L.to_sparse()
-    n = math.isqrt(L.shape[0])
-    ones = torch.ones(n, dtype=torch.complex128, device=L.device)
-    trace = Sparse(Pattern(L.shape, np.zeros(n, np.int64), np.arange(n) * (n + 1)), ones)
-    # Not a round factor, so that −s does not fall on a decay rate.
-    shift = 0.7319 * float(np.abs(host_array(L.values)).max(initial=0))
-    return add(L, trace.scale(-shift)).to_sparse()
-
-
-def _block_seen_by(entries: np.ndarray, matrix: Sparse) -> tuple[Sparse, np.ndarray]:
-    """The part of `matrix` that its pattern links to `entries`, and the indices of that part."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    rows, cols = matrix.pattern.rows, matrix.pattern.cols
-    links = coo_array((np.ones(len(rows)), (rows, cols)), matrix.shape)
-    _, labels = connected_components(links, directed=False)
-    seen = np.isin(labels, labels[entries if len(entries) else 0])
-    kept, inside = np.flatnonzero(seen), np.flatnonzero(seen[rows])
-    pattern = Pattern(
-        (len(kept), len(kept)), kept.searchsorted(rows[inside]), kept.searchsorted(cols[inside])
-    )
-    return Sparse(pattern, take(matrix.values, inside)), kept

@@ -1,21 +1,27 @@
-"""x = (iω − M)⁻¹ b at many frequencies. Vectors have the shape (*batch, frequency, size).
+"""tr(A X) for X = (iω − 𝓛)⁻¹ Y at many frequencies, where Y has no trace.
 
-Derivatives solve the same equation again, so none passes through eigenvectors, and degenerate
-eigenvalues do no harm.
+On such operators 𝓛 equals the matrix M of `Balance`, which is regular, so ω = 0 is like any other
+frequency. Derivatives solve the same equation again. None passes through eigenvectors, and
+degenerate eigenvalues do no harm. Vectors have the shape (*batch, frequency, size).
 """
 
-from collections.abc import Iterator
 from functools import partial
 from math import prod
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchquantum_open.analysis.linear.implicit import linear_solve
-from torchquantum_open.analysis.linear.inverses import ROUNDING, sparse_lu
+from torchquantum_open.analysis.linear.inverses import ROUNDING, Inverse
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
-from torchquantum_open.core.matrix import Sparse
+from torchquantum_open.analysis.steady.balance import Balance
+from torchquantum_open.analysis.steady.choices import choose_inverse
+from torchquantum_open.analysis.steady.generator import Generator
+from torchquantum_open.analysis.steady.preconditioners import between_jumps
+from torchquantum_open.core.matrix import Pattern, Sparse
 from torchquantum_open.core.matrix.checks import require_room
+from torchquantum_open.core.matrix.storage import sum_at, take
 from torchquantum_open.core.tracking import outside_transforms, plain
 
 # Frequencies go in groups whose matrices have about this many entries in all.
@@ -23,46 +29,80 @@ _GROUP_ENTRIES = 1 << 19
 _REFINEMENTS = 3
 
 
-def resolvent(M: Sparse, w: Tensor, b: Tensor, diagonalise: bool) -> Iterator[Tensor]:
-    """x for one group of frequencies after another. `b` has the shape (*batch, size)."""
-    M = M.with_values(M.values.unsqueeze(-2))
-    modes = _Modes(M.with_values(plain(M.values))) if diagonalise else None
-    for group in w.split(1 + _GROUP_ENTRIES // (1 + prod(M.values.shape))):
-        A = KroneckerSum(((M.scale(-1),),)).shifted(1j * group)
-        fixed = A.plain()
-        inverse = partial(modes.solve, fixed, plain(group)) if modes else partial(_direct, fixed)
-        yield linear_solve(A, b.unsqueeze(-2), inverse)
+class Resolvent:
+    """Of one generator, as seen through one operator A. `solver` is that of `spectrum`."""
 
+    def __init__(self, generator: Generator, A: Sparse, solver: str) -> None:
+        self.generator, self.A, self.solver = generator, A, solver
+        with outside_transforms():
+            self.balance = Balance(generator, generator.L, "H and c_ops")
+        M = (generator.L + self.balance.trace_term).assembled().to_sparse()
+        # With X stacked by columns, tr(A X) pairs it with A stacked by rows.
+        block, self.kept = _block_linked_to(A.pattern.keys(), M)
+        self.M = block.with_values(block.values.unsqueeze(-2))
+        if solver == "es":
+            self._diagonalise()
 
-def _direct(A: KroneckerSum, b: Tensor, adjoint: bool) -> Tensor:
-    # Factorised anew for a derivative: the factors of all frequencies might not fit in memory.
-    return sparse_lu(A)(b, adjoint)
+    def traces(self, w: Tensor, Y: Tensor) -> Tensor:
+        """For `Y` of shape (*batch, n, n); the result has the shape (*batch, frequency)."""
+        b = take(Y.mT.flatten(-2), self.kept).unsqueeze(-2)
+        places, traces = self.kept.searchsorted(self.A.pattern.keys()), []
+        solve = self._by_modes if self.solver == "es" else self._one_by_one
+        for group in w.split(1 + _GROUP_ENTRIES // prod(self.M.values.shape)):
+            shifted = KroneckerSum(((self.M.scale(-1),),)).shifted(1j * group)
+            x = linear_solve(shifted, b, partial(solve, shifted.plain(), plain(group)))
+            traces.append((take(x, places) * self.A.values.unsqueeze(-2)).sum(-1))
+        return torch.cat(traces, -1)
 
-
-class _Modes:
-    """M = V Λ V⁻¹."""
-
-    def __init__(self, M: Sparse) -> None:
+    def _diagonalise(self) -> None:
         try:
-            require_room((*M.batch_shape, *M.shape), M.values, copies=5)
+            require_room((*self.M.batch_shape, *self.M.shape), self.M.values, copies=5)
         except ValueError as error:
             raise ValueError(f'pass solver="solve", because with "es" {error}') from None
+        M = self.M.with_values(plain(self.M.values))
         with outside_transforms():
             self.eigenvalues, vectors = torch.linalg.eig(M.to_dense().values)
-            self.vectors = vectors.squeeze(-3)
-            self.inverse = torch.linalg.inv_ex(self.vectors).inverse
+            self.V = vectors.squeeze(-3)
+            self.V_inverse = torch.linalg.inv_ex(self.V).inverse
 
-    def solve(self, A: KroneckerSum, w: Tensor, b: Tensor, adjoint: bool) -> Tensor:
-        """For A = iω − M. Near a defective M the modes are no basis, and LU takes over."""
-        poles, applied = 1j * w[:, None] - self.eigenvalues, A.dag() if adjoint else A
+    def _by_modes(self, shifted: KroneckerSum, w: Tensor, b: Tensor, adjoint: bool) -> Tensor:
+        """Near a defective M the eigenvectors are no basis, so the residual has the last word."""
+        poles, applied = 1j * w[:, None] - self.eigenvalues, shifted.dag() if adjoint else shifted
         x, residual = torch.zeros_like(b), b
         for _ in range(_REFINEMENTS):
             if adjoint:
-                x = x + (residual @ self.vectors.conj() / poles.conj()) @ self.inverse.conj()
+                x = x + (residual @ self.V.conj() / poles.conj()) @ self.V_inverse.conj()
             else:
-                x = x + (residual @ self.inverse.mT / poles) @ self.vectors.mT
+                x = x + (residual @ self.V_inverse.mT / poles) @ self.V.mT
             residual = b - applied.apply(x)
-            allowed = 16 * ROUNDING * A.norm * x.abs().amax(-1)
+            allowed = 16 * ROUNDING * shifted.norm * x.abs().amax(-1)
             if ((residual.abs().amax(-1) <= allowed) & allowed.isfinite()).all():
                 return x
-        return _direct(A, b, adjoint)
+        return self._one_by_one(shifted, w, b, adjoint)
+
+    def _one_by_one(self, shifted: KroneckerSum, w: Tensor, b: Tensor, adjoint: bool) -> Tensor:
+        """Set up anew for a derivative: the factors of all frequencies might not fit in memory."""
+        choice = "direct" if self.solver == "pi" else "auto"
+        inverse, _ = choose_inverse(choice, shifted, self.generator, partial(self._estimate, w))
+        return inverse(b, adjoint)
+
+    def _estimate(self, w: Tensor, index: tuple[int, ...]) -> Inverse:
+        """An approximate inverse of iω − M, for one member and frequency."""
+        K, rate = self.balance.K[index[:-1]], float(self.balance.rate[index[:-1]])
+        whole = between_jumps(K, rate, 1j * float(w[index[-1]]))  # type: ignore[arg-type]
+        return lambda b, adjoint: -take(whole(sum_at(b, self.kept, K.numel()), adjoint), self.kept)
+
+
+def _block_linked_to(entries: np.ndarray, M: Sparse) -> tuple[Sparse, np.ndarray]:
+    """The part of M that its pattern links to `entries`, and the indices of that part."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    rows, cols = M.pattern.rows, M.pattern.cols
+    links = coo_array((np.ones(len(rows)), (rows, cols)), M.shape)
+    _, labels = connected_components(links, directed=False)
+    linked = np.isin(labels, labels[entries if len(entries) else 0])
+    kept, inside = np.flatnonzero(linked), np.flatnonzero(linked[rows])
+    shape = len(kept), len(kept)
+    pattern = Pattern(shape, kept.searchsorted(rows[inside]), kept.searchsorted(cols[inside]))
+    return Sparse(pattern, take(M.values, inside)), kept
