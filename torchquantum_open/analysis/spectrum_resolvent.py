@@ -89,7 +89,9 @@ class Resolvent:
     def _estimate(self, w: Tensor, index: tuple[int, ...]) -> Inverse:
         """An approximate inverse of iω − M, for one member and frequency."""
         K, rate = self.balance.K[index[:-1]], float(self.balance.rate[index[:-1]])
-        whole = between_jumps(K, rate, 1j * float(w[index[-1]]))  # type: ignore[arg-type]
+        dense = (C.with_values(plain(C.values)).to_dense().values for C in self.generator.jumps)
+        jumps = [C.expand_as(self.balance.K)[index[:-1]] for C in dense]
+        whole = between_jumps(K, jumps, rate, 1j * float(w[index[-1]]))  # type: ignore[arg-type]
         return lambda b, adjoint: -take(whole(sum_at(b, self.kept, K.numel()), adjoint), self.kept)
 
 
