@@ -50,7 +50,7 @@ def settle(cutoffs: tuple[int, int], harmonics: int) -> tuple[float, np.ndarray]
 
 
 def main(
-    output: Path, cutoffs: tuple[int, int] = CUTOFFS, harmonics: int = 4
+    output: Path, cutoffs: tuple[int, int] = CUTOFFS, harmonics: int = 8
 ) -> tuple[float, np.ndarray]:
     """Save the figure in the folder `output`, and return what `settle` does."""
     photons = evolve(cutoffs, TIMES)
@@ -74,7 +74,8 @@ def plot(photons: np.ndarray, periodic: np.ndarray, mean: float, path: Path) -> 
     whole.axhline(mean, linestyle="--", color="tab:orange")
     whole.set(title="Driven optomechanics", xlim=(0, TIMES[-1]))
     whole.set(xlabel="Time", ylabel=r"$\langle a^\dagger a \rangle$")
-    end.set(title="The last two periods", xlabel="Time", xlim=TIMES[late][[0, -1]])
+    end.set(title="The last two drive periods", xlabel="Time", xlim=TIMES[late][[0, -1]])
+    end.locator_params(axis="x", nbins=3)
     figure.legend(loc="outside lower center", ncols=3)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=150)
