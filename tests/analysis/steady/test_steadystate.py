@@ -95,6 +95,9 @@ def test_many_steady_states_are_reported(how):
 def test_rounding_to_single_precision_does_not_make_a_state_unique():
     with pytest.raises(tq.SolverError, match="not unique"):
         tq.steadystate(tq.liouvillian(*collective_decay()).to(torch.complex64))
+    H, (C,) = collective_decay()
+    with pytest.raises(tq.SolverError, match="not unique"):
+        tq.steadystate(H.to(torch.complex64), C.to(torch.complex64))
 
 
 @each_solver
@@ -224,3 +227,11 @@ def test_single_precision_and_default_device(how):
 def test_bad_input(change, error, message):
     with pytest.raises(error, match=message):
         tq.steadystate(**{"A": tq.sigmax(), "c_ops": [tq.sigmam()], **change})
+
+
+def test_iteration_copes_with_strong_dephasing():
+    a, b = tq.tensor(tq.destroy(5), tq.qeye(4)), tq.tensor(tq.qeye(5), tq.destroy(4))
+    H = a.dag() * a + 1.7 * b.dag() * b + 0.1 * (a.dag() * b + b.dag() * a + a + a.dag())
+    c_ops = [0.1 * a, 0.1 * b, 2 * a.dag() * a, b.dag() * b]
+    found, expected = (tq.steadystate(H, c_ops, method=m).full() for m in ("iterative", "direct"))
+    np.testing.assert_allclose(found, expected, atol=1e-9)

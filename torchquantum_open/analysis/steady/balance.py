@@ -74,7 +74,8 @@ class Balance:
         state = self.hermitian_part(both)
         gain = length(both - state) / size
         solved = length(source - self.M.apply(both)) < 1e-2 * size
-        return Verdict(state, gain, solved & (gain * self.noise <= self.worst_error))
+        resolved = gain * ROUNDING * self.scale <= _WORST_ERROR[torch.complex128]
+        return Verdict(state, gain, solved & resolved & (gain * self.noise <= self.worst_error))
 
     def refined(self, state: Tensor, gain: Tensor, inverse: Inverse) -> Tensor:
         """`state` after a step of refinement, if its residual calls for one."""
@@ -92,7 +93,7 @@ class Balance:
             error = length(inverse(residual, False))
         if not (error <= 0.1 * self.worst_error).all():
             raise NoSolution(
-                f"the state found is not steady: its residual puts it {float(error.max()):.1e} away",
+                f"the state found is not steady: its error is about {float(error.max()):.1e}",
                 "Try method='direct'",
             )
 

@@ -21,11 +21,15 @@ from torchquantum_open.solvers.parts import common_space
 
 @dataclass(frozen=True)
 class Generator:
-    """𝓛 on operators of dims `space`. Results are given in `dtype`."""
+    """𝓛 on operators of dims `space`. Results are given in `dtype`.
+
+    `jumps` are the collapse operators, other than superoperators, that went into it.
+    """
 
     L: KroneckerSum
     space: Dims
     dtype: torch.dtype
+    jumps: tuple[Matrix, ...] = ()
 
     @property
     def levels(self) -> int:
@@ -57,7 +61,8 @@ def read_generator(call: Call, H: Any, name: str, c_ops: Any) -> Generator:
         K, n = add(*drifts), space.shape[0]
         products += [(n, K), (K.conj(), n)]
     dtypes = (matrix.dtype for operator in operators for matrix, _ in operator.parts)
-    return Generator(KroneckerSum(tuple(products)), space, reduce(torch.promote_types, dtypes))
+    dtype = reduce(torch.promote_types, dtypes)
+    return Generator(KroneckerSum(tuple(products)), space, dtype, tuple(jumps))
 
 
 def constant_matrix(operator: Operator) -> Matrix:

@@ -17,10 +17,18 @@ from torchquantum_open.core.arguments import tensor_on
 _PADDINGS = (4, 8, 14, 22, 36, 64)
 
 
-def between_jumps(K: Tensor, rate: float, shift: float = 0.0) -> Inverse:
-    """The inverse of ρ ↦ Kρ + ρK† − shift · ρ, where `rate` is a typical rate of decay."""
+def between_jumps(K: Tensor, jumps: list[Tensor], rate: float, shift: float) -> Inverse:
+    """The inverse of ρ ↦ Kρ + ρK† − shift · ρ, where `rate` is a typical rate of decay.
+
+    The diagonal of each of `jumps` in the eigenbasis is kept too, which takes care of dephasing.
+    """
     exponents, V, W = _modes(K.conj(), rate)
-    weights = 1 / (_pair_exponents(exponents, rate) - shift)
+    pairs = _pair_exponents(exponents)
+    for C in jumps:
+        diagonal = (W * (C.conj() @ V).mT).sum(-1)
+        diagonal = diagonal - diagonal.mean()  # K already has the part that comes from the trace.
+        pairs = pairs + diagonal[:, None] * diagonal.conj()
+    weights = 1 / (_decaying(pairs, rate) - shift)
     stages = _stages(V, W, weights)
 
     def inverse(b: Tensor, adjoint: bool) -> Tensor:
@@ -48,7 +56,8 @@ def between_jumps_driven(
         beyond = waves[:, harmonics.abs() >= padding].mH @ V.expand(count, -1, -1).flatten(1)
         if beyond.abs().max() < 0.02 * count**0.5:
             break
-    weights = 1 / (_pair_exponents(exponents, rate) - 1j * frequency * harmonics[:, None, None])
+    pairs = _decaying(_pair_exponents(exponents), rate)
+    weights = 1 / (pairs - 1j * frequency * harmonics[:, None, None])
     stages = _stages(V, W, weights)
     kept = waves[:, padding:-padding]
 
@@ -67,9 +76,12 @@ def _stages(V: Tensor, W: Tensor, weights: Tensor) -> list[list[Tensor]]:
     return [[factor.resolve_conj().contiguous() for factor in factors] for factors in both]
 
 
-def _pair_exponents(exponents: Tensor, rate: float) -> Tensor:
-    """λᵢ + λⱼ*, kept away from the zero that a dark state has."""
-    pairs = exponents[:, None] + exponents.conj()
+def _pair_exponents(exponents: Tensor) -> Tensor:
+    return exponents[:, None] + exponents.conj()
+
+
+def _decaying(pairs: Tensor, rate: float) -> Tensor:
+    """`pairs`, kept away from the zero that a dark state has."""
     return torch.complex(pairs.real.clamp(max=-1e-4 * rate), pairs.imag)
 
 

@@ -68,6 +68,7 @@ def evolve_to_rest(generator: Generator, start: Tensor, relaxation_time: Tensor)
     precise, state = Generator(L, space, torch.complex128), start
     for _ in range(_STEPS):
         result = mesolve(superoperator, precise.state(state), [0, duration], rtol=1e-10, atol=1e-12)
+        assert result.final_state is not None
         before, state = state, stacked(result.final_state)
         if (length(state - before) <= _AT_REST).all():
             break

@@ -20,7 +20,7 @@ from torchquantum_open.analysis.steady.relaxation import (
     stacked,
 )
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.tracking import not_differentiable, outside_transforms
+from torchquantum_open.core.tracking import not_differentiable, outside_transforms, plain
 from torchquantum_open.solvers.intake import require_dims
 
 __all__ = ["steadystate"]
@@ -99,7 +99,9 @@ def _invert(
 ) -> tuple[Inverse, bool]:
     def preconditioner(index: tuple[int, ...]) -> Inverse:
         rate, scale = float(balance.rate[index]), float(balance.scale[index])
-        return between_jumps(balance.K[index], rate, shift * scale)
+        dense = (C.with_values(plain(C.values)).to_dense().values for C in generator.jumps)
+        jumps = [C.expand_as(balance.K)[index] for C in dense]
+        return between_jumps(balance.K[index], jumps, rate, shift * scale)
 
     return choose_inverse(solver, M, generator, preconditioner)
 
