@@ -11,6 +11,7 @@ import numba
 from numba.core import event
 
 _ENGINE = Path(__file__).parent
+_KERNELS: set[Callable[..., Any]] = set()
 
 
 @cache
@@ -24,6 +25,7 @@ def _compile(function: Callable[..., Any], **options: bool) -> Any:
     # Numba checks only a kernel's own file for changes, though its callees are compiled into it.
     # The cache is filed under this name, so a change to any file of the engine starts a new one.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    _KERNELS.add(function)
     jit_options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(cache=True, **jit_options)(function)
@@ -57,8 +59,7 @@ class _CompilationNotice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.given and module.startswith(__package__):
+        if not self.given and started.data["dispatcher"].py_func in _KERNELS:
             self.given = True
             print(
                 "torchquantum_open: compiling CPU kernels for this installation (up to about "
