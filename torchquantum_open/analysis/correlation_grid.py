@@ -31,7 +31,7 @@ from torchquantum_open.solvers.intake import Call, Operator, require_dims
 from torchquantum_open.solvers.mesolve import lindblad_equation
 from torchquantum_open.solvers.progress import Progress
 from torchquantum_open.solvers.result import Result
-from torchquantum_open.solvers.schedule import Times, _read_times
+from torchquantum_open.solvers.schedule import Times, read_times
 
 
 class Factor(NamedTuple):
@@ -108,7 +108,7 @@ def _read(
 
 
 def _axis(given: Any, name: str) -> Times:
-    times = _read_times(given, name)
+    times = read_times(given, name)
     if not len(times.values):
         raise ValueError(f"{name} is empty; give at least one time, as in [0]")
     return times

@@ -18,7 +18,6 @@ from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.analysis.steady.balance import Balance
 from torchquantum_open.analysis.steady.choices import choose_inverse
 from torchquantum_open.analysis.steady.generator import Generator
-from torchquantum_open.analysis.steady.preconditioners import between_jumps
 from torchquantum_open.core.matrix import Pattern, Sparse
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.storage import sum_at, take
@@ -88,11 +87,9 @@ class Resolvent:
 
     def _estimate(self, w: Tensor, index: tuple[int, ...]) -> Inverse:
         """An approximate inverse of iω − M, for one member and frequency."""
-        K, rate = self.balance.K[index[:-1]], float(self.balance.rate[index[:-1]])
-        dense = (C.with_values(plain(C.values)).to_dense().values for C in self.generator.jumps)
-        jumps = [C.expand_as(self.balance.K)[index[:-1]] for C in dense]
-        whole = between_jumps(K, jumps, rate, 1j * float(w[index[-1]]))  # type: ignore[arg-type]
-        return lambda b, adjoint: -take(whole(sum_at(b, self.kept, K.numel()), adjoint), self.kept)
+        whole = self.balance.preconditioner(index[:-1], 1j * float(w[index[-1]]))
+        size = self.balance.levels**2
+        return lambda b, adjoint: -take(whole(sum_at(b, self.kept, size), adjoint), self.kept)
 
 
 def _block_linked_to(entries: np.ndarray, M: Sparse) -> tuple[Sparse, np.ndarray]:

@@ -56,7 +56,7 @@ def ptrace(matrix: Matrix, dims: Dims, sel: Any) -> Structured:
             "ptrace needs a ket, a bra, an operator-ket or an operator with equal row and column "
             f"dims, got a {dims.type} with dims {dims}"
         )
-    keep = sorted(_subsystems(sel, "sel", len(dims.rows)))
+    keep = sorted(read_subsystems(sel, "sel", len(dims.rows)))
     kept = [dims.rows[k] for k in keep] or [1]
     trace_out = trace_out_ket if dims.type == "ket" else trace_out_operator
     return trace_out(matrix, dims.rows, keep), as_dims([kept, kept])
@@ -69,7 +69,7 @@ def permute(matrix: Matrix, dims: Dims, order: Any) -> Structured:
         raise ValueError(f"permute needs as many subsystems in rows as in columns, got dims {dims}")
     if _is_vectorised(dims) and isinstance(order, list | tuple):
         order = [k for part in order for k in (part if isinstance(part, list | tuple) else [part])]
-    order = _subsystems(order, "order", count)
+    order = read_subsystems(order, "order", count)
     if len(order) != count:
         raise ValueError(f"order must list each of 0 to {count - 1} once, got {order}")
     rows = [] if dims.rows == SCALAR else order
@@ -96,7 +96,7 @@ def partial_transpose(matrix: Matrix, dims: Dims, mask: Any) -> Structured:
     return rearrange(matrix, sizes, row_axes, col_axes), result
 
 
-def _subsystems(selection: Any, name: str, count: int) -> list[int]:
+def read_subsystems(selection: Any, name: str, count: int) -> list[int]:
     """An integer or a sequence of distinct integers below `count`, as a list."""
     is_single = not hasattr(selection, "__iter__") or getattr(selection, "ndim", None) == 0
     try:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchquantum_open.core.linalg import partial_transpose
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.subsystems import _subsystems
+from torchquantum_open.core.subsystems import read_subsystems
 from torchquantum_open.core.tracking import plain
 from torchquantum_open.measures.spectra import (
     bounded,
@@ -52,7 +52,7 @@ def negativity(
     """
     rho = as_state(rho, "rho")
     count = len(rho.dims[0])
-    part = _subsystems(subsys, "subsys", count)
+    part = read_subsystems(subsys, "subsys", count)
     if method not in ("tracenorm", "eigenvalues"):
         raise ValueError(f"method must be 'tracenorm' or 'eigenvalues', got {method!r}")
     if is_ket(rho):

@@ -26,7 +26,7 @@ class Times(NamedTuple):
 
 
 def read_tlist(tlist: Any) -> Times:
-    times = _read_times(tlist, "tlist")
+    times = read_times(tlist, "tlist")
     if not len(times.values):
         raise ValueError("tlist is empty; give at least the starting time, as in [0, 10]")
     return times
@@ -38,7 +38,7 @@ def saved_times(tlist: Times, saveat: Any, store_states: bool | None, has_e_ops:
         if store_states is None:
             return tlist.part(slice(-1, None)) if has_e_ops else tlist
         return tlist if store_states else tlist.part(slice(0))
-    times = _read_times(
+    times = read_times(
         as_number(saveat, "saveat").reshape(-1) if _is_single(saveat) else saveat, "saveat"
     )
     start, stop = tlist.values[0], tlist.values[-1]
@@ -56,7 +56,7 @@ def _is_single(value: Any) -> bool:
     return isinstance(value, int | float) or getattr(value, "ndim", None) == 0
 
 
-def _read_times(given: Any, name: str) -> Times:
+def read_times(given: Any, name: str) -> Times:
     tensor = as_number(given, name)
     if tensor.ndim != 1 or tensor.is_complex():
         raise ValueError(

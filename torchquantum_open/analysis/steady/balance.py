@@ -16,9 +16,11 @@ from torchquantum_open.analysis.linear.implicit import linear_solve
 from torchquantum_open.analysis.linear.inverses import ROUNDING, RTOL, Inverse, NoSolution, length
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.analysis.steady.generator import Generator, drift
+from torchquantum_open.analysis.steady.preconditioners import between_jumps
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.matrix import Sparse
 from torchquantum_open.core.matrix.entries import tolerance
+from torchquantum_open.core.tracking import plain
 
 # The largest bound on the error of a state that we return. The error itself is usually far less.
 _WORST_ERROR = {torch.complex128: 1e-5, torch.complex64: 1e-2}
@@ -44,7 +46,7 @@ class Balance:
 
     def __init__(self, generator: Generator, whole: KroneckerSum, arguments: str) -> None:
         self.levels, self.worst_error = generator.levels, _WORST_ERROR[generator.dtype]
-        n, L = self.levels, whole.plain()
+        n, L, self._jumps = self.levels, whole.plain(), generator.jumps
         self.harmonics = L.size // n**2
         self.L, self.scale = L, torch.where(L.norm > 0, L.norm, 1.0)
         self.K = drift(generator.L.plain(), n).expand(*L.batch_shape, n, n)
@@ -76,6 +78,12 @@ class Balance:
         solved = length(source - self.M.apply(both)) < 1e-2 * size
         resolved = gain * ROUNDING * self.scale <= _WORST_ERROR[torch.complex128]
         return Verdict(state, gain, solved & resolved & (gain * self.noise <= self.worst_error))
+
+    def preconditioner(self, member: tuple[int, ...], shift: complex) -> Inverse:
+        """An approximate inverse of one member's 𝓛 − shift, without harmonics."""
+        dense = (C.with_values(plain(C.values)).to_dense().values for C in self._jumps)
+        jumps = [C.expand_as(self.K)[member] for C in dense]
+        return between_jumps(self.K[member], jumps, float(self.rate[member]), shift)
 
     def refined(self, state: Tensor, gain: Tensor, inverse: Inverse) -> Tensor:
         """`state` after a step of refinement, if its residual calls for one."""

@@ -17,7 +17,7 @@ from torchquantum_open.core.arguments import tensor_on
 _PADDINGS = (4, 8, 14, 22, 36, 64)
 
 
-def between_jumps(K: Tensor, jumps: list[Tensor], rate: float, shift: float) -> Inverse:
+def between_jumps(K: Tensor, jumps: list[Tensor], rate: float, shift: complex) -> Inverse:
     """The inverse of ρ ↦ Kρ + ρK† − shift · ρ, where `rate` is a typical rate of decay.
 
     The diagonal of each of `jumps` in the eigenbasis is kept too, which takes care of dephasing.

@@ -11,7 +11,6 @@ from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.analysis.steady.balance import Balance, Verdict, not_unique
 from torchquantum_open.analysis.steady.choices import choose_inverse, read_solver, refuse_options
 from torchquantum_open.analysis.steady.generator import Generator, read_generator, start_call
-from torchquantum_open.analysis.steady.preconditioners import between_jumps
 from torchquantum_open.analysis.steady.relaxation import (
     SHIFT,
     evolve_to_rest,
@@ -20,7 +19,7 @@ from torchquantum_open.analysis.steady.relaxation import (
     stacked,
 )
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.tracking import not_differentiable, outside_transforms, plain
+from torchquantum_open.core.tracking import not_differentiable, outside_transforms
 from torchquantum_open.solvers.intake import require_dims
 
 __all__ = ["steadystate"]
@@ -98,10 +97,7 @@ def _invert(
     M: KroneckerSum, solver: str, generator: Generator, balance: Balance, shift: float = 0.0
 ) -> tuple[Inverse, bool]:
     def preconditioner(index: tuple[int, ...]) -> Inverse:
-        rate, scale = float(balance.rate[index]), float(balance.scale[index])
-        dense = (C.with_values(plain(C.values)).to_dense().values for C in generator.jumps)
-        jumps = [C.expand_as(balance.K)[index] for C in dense]
-        return between_jumps(balance.K[index], jumps, rate, shift * scale)
+        return balance.preconditioner(index, shift * float(balance.scale[index]))
 
     return choose_inverse(solver, M, generator, preconditioner)
 
