@@ -30,7 +30,7 @@ class Times(NamedTuple):
 
 
 def read_tlist(tlist: Any) -> Times:
-    times = _read_times(tlist, "tlist")
+    times = read_times(tlist, "tlist")
     if not len(times.values):
         raise ValueError("tlist is empty; give at least the starting time, as in [0, 10]")
     return times
@@ -47,7 +47,7 @@ def saved_times(tlist: Times, saveat: Any, store_states: bool | None, has_e_ops:
 
 def read_inner_times(given: Any, name: str, tlist: Times) -> Times:
     """One time or several, within the range of `tlist`."""
-    times = _read_times(as_number(given, name).reshape(-1) if _is_single(given) else given, name)
+    times = read_times(as_number(given, name).reshape(-1) if _is_single(given) else given, name)
     start, stop = tlist.values[0], tlist.values[-1]
     inside = times.values.clip(start, stop)
     # The same time can differ by a float32 rounding between the two lists.
@@ -63,7 +63,7 @@ def _is_single(value: Any) -> bool:
     return isinstance(value, int | float) or getattr(value, "ndim", None) == 0
 
 
-def _read_times(given: Any, name: str) -> Times:
+def read_times(given: Any, name: str) -> Times:
     tensor = as_number(given, name)
     if tensor.ndim != 1 or tensor.is_complex():
         raise ValueError(
