@@ -110,7 +110,7 @@ def correlation_3op_2t(
         a_op, b_op, c_op: operators, which may depend on time in any form that H may.
         solver: only "me".
         max_t_plus_tau: nothing is solved past this time, and the entries beyond it are 0.
-        args, options, **keywords: as for `mesolve`, without `saveat`.
+        args, options, **keywords: as for `mesolve`, without `saveat` and `events`.
     """
     shared = _shared(solver, args, options, keywords)
     factors = _three(a_op, b_op, c_op)
@@ -136,6 +136,6 @@ def _shared(solver: Any, args: Any, options: Any, keywords: dict[str, Any]) -> d
         raise ValueError(f'solver must be "me", the master equation; got {solver!r}')
     if keywords.pop("map", "serial") != "serial" or keywords.pop("map_kw", None):
         raise ValueError("map and map_kw are not supported: the grid is solved in this process")
-    for name in keywords.keys() & {"saveat", "e_ops"}:
+    for name in keywords.keys() & {"saveat", "e_ops", "events"}:
         raise TypeError(f"{name} does not apply to a correlation function; leave it out")
     return {**keywords, "args": args, "options": options}

@@ -18,11 +18,9 @@ from torchquantum_open.analysis.linear.inverses import NoSolution
 from torchquantum_open.analysis.steady.steadystate import steadystate
 from torchquantum_open.core.arguments import as_number, tensor_on
 from torchquantum_open.core.coefficients import Coefficient
-from torchquantum_open.core.coefficients.pieces import Pieces
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.matrix import Dense, Matrix, add
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.table import Table
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.system import LinearSystem, Term
 from torchquantum_open.solvers.equation import Equation, Weighted, sum_by_coefficient
@@ -166,13 +164,7 @@ class _Leg(Equation):
     whole: LinearSystem
 
     def system(self, call: Call) -> LinearSystem:
-        table, (start, stop) = self.whole.table, call.tlist.values[[0, -1]]
-        if table is None or start == stop:
-            return self.whole
-        columns = Pieces(table.edges, table.polynomials.transpose(-2, -3), table.sharp)
-        part = columns.between(start, stop, hold=False)
-        polynomials = part.polynomials.transpose(-2, -3).contiguous()
-        return replace(self.whole, table=Table(part.edges, polynomials, part.sharp))
+        return self.whole.between(*call.tlist.values[[0, -1]].tolist())
 
 
 @dataclass(frozen=True)

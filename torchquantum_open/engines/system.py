@@ -93,7 +93,8 @@ class LinearSystem:
             return self
         by_column = Pieces(table.edges, table.polynomials.movedim(-2, -3), table.sharp)
         part = by_column.between(start, stop, hold=True)
-        return replace(self, table=Table(part.edges, part.polynomials.movedim(-3, -2), part.sharp))
+        polynomials = part.polynomials.movedim(-3, -2).contiguous()
+        return replace(self, table=Table(part.edges, polynomials, part.sharp))
 
 
 @dataclass(frozen=True)
