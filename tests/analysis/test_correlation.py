@@ -219,3 +219,12 @@ def test_bad_input_is_named(change, message):
     good = {"H": sx, "state0": ground, "tlist": [0, 1], "taulist": [0, 1], "c_ops": [sm]}
     with pytest.raises((ValueError, TypeError, tq.SolverError), match=message):
         tq.correlation_2op_2t(**good | {"a_op": sp, "b_op": sm} | change)
+
+
+@pytest.mark.parametrize("rabi", [1e-4, 1e-5])
+def test_antibunching_under_a_weak_drive(rabi):
+    sm, delays = tq.sigmam(), np.array([0, 1, 10])
+    found = tq.correlation_3op_1t(
+        rabi / 2 * tq.sigmax(), None, delays, [sm], sm.dag(), sm.dag() * sm, sm
+    )
+    np.testing.assert_allclose(found.real / rabi**4, (1 - np.exp(-delays / 2)) ** 2, atol=1e-5)

@@ -23,7 +23,8 @@ from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.matrix import Dense, Matrix, add
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.table import Table
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import host_array, is_tracked
+from torchquantum_open.engines.dispatch import resolve
 from torchquantum_open.engines.system import LinearSystem, Term
 from torchquantum_open.solvers.equation import Equation, Weighted, sum_by_coefficient
 from torchquantum_open.solvers.evolve import evolve
@@ -32,6 +33,9 @@ from torchquantum_open.solvers.mesolve import lindblad_equation
 from torchquantum_open.solvers.progress import Progress
 from torchquantum_open.solvers.result import Result
 from torchquantum_open.solvers.schedule import Times, read_times
+
+# A signal below this share of its operators' largest entries is too near the default atol.
+_FAINT = 1e-4
 
 
 class Factor(NamedTuple):
@@ -81,7 +85,24 @@ def correlate(
     else:
         readings = flow.row_by_row(probes, sources, t, tau, lengths)
     grid = inside * sum(weight * reading for weight, reading in zip(weights, readings, strict=True))
+    if (atol := _finer_atol(grid, (A, B, C), call)) is not None:
+        finer = {**keywords, "atol": atol}
+        return correlate(solver, H, state0, tlist, taulist, c_ops, factors, finer, max_t_plus_tau)
     return pad(grid, padding)
+
+
+def _finer_atol(grid: Tensor, factors: Sequence[Weighted], call: Call) -> float | None:
+    """The `atol` that a signal needs if it is too faint for the default; else None."""
+    settings = call.options.settings
+    sizes = [max(np.abs(host_array(m.values)).max(initial=0) for m, _ in f) for f in factors if f]
+    peaks = np.abs(host_array(grid)).max(axis=(-2, -1))
+    faintest = float(np.min(peaks, initial=np.inf, where=peaks > 0))
+    if "atol" in call.options.given or faintest > _FAINT * np.prod(sizes):
+        return None
+    is_native = resolve(settings, grid.device, tracked=is_tracked(grid)).engine == "native"
+    floor = 1e-30 if is_native else 10 * torch.finfo(grid.dtype).eps
+    atol = max(settings.atol * faintest / float(np.prod(sizes)), floor)
+    return atol if atol < settings.atol else None
 
 
 def _read(

@@ -44,9 +44,9 @@ def inverse_iteration(
             change = new * length(old)[..., None] - old * length(new)[..., None]
             resting = bool((length(change) <= _AT_REST * length(old) * length(new)).all())
     raise NoSolution(
-        "the state keeps drifting, too slowly to find where it ends: the steady state is nearly "
-        "but not exactly degenerate",
-        "Remove the slowest process or make it faster, or follow it with mesolve",
+        "the state keeps drifting, too slowly to find where it ends: some rate is below about "
+        "1e-7 of the largest frequency",
+        "Move to a rotating frame, make the slowest process faster or remove it, or use mesolve",
     )
 
 

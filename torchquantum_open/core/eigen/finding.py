@@ -82,14 +82,15 @@ def _member_levels(
     scale = float(abs(A).sum(axis=1).max()) or 1.0
     noise = max(rounding, 4 * tol) * scale
     tie = max(noise, _TIE * scale)
-    # The offset keeps the wanted end away from zero, where ARPACK loses eigenvalues.
-    offset, sign = 1.5 * scale, wanted.sign
+    # The offset keeps the wanted end away from zero, where ARPACK loses eigenvalues. Its
+    # tolerance has an absolute floor, so the map is of size 1.
+    offset, sign = 1.5, wanted.sign
     search = Search(
-        lambda x: offset * x - sign * (A @ x),
+        lambda x: offset * x - sign / scale * (A @ x),
         A.shape[0],
         A.dtype,
         "LR",
-        lambda mu: offset - mu.real,
+        lambda mu: scale * (offset - mu.real),
         tie,
         max(tol, 1e-15),
         maxiter,

@@ -16,8 +16,8 @@ from torchquantum_open.core.eigen.derivatives import (
 from torchquantum_open.core.eigen.finding import dense_levels, sparse_levels
 from torchquantum_open.core.eigen.krylov import NotConverged, is_small
 from torchquantum_open.core.eigen.levels import Levels, Selection
-from torchquantum_open.core.matrix import Matrix, Sparse
-from torchquantum_open.core.matrix.entries import is_hermitian
+from torchquantum_open.core.matrix import Matrix, Sparse, add
+from torchquantum_open.core.matrix.entries import diagonal, is_hermitian
 from torchquantum_open.core.tracking import host_array, is_varied, outside_transforms, plain
 
 # With `sparse=None`, a few levels of a sparse matrix larger than this are found iteratively.
@@ -91,7 +91,7 @@ def _find(matrix: Matrix, request: Request, vectors: bool) -> Levels:
         raise ValueError(f"the operator is an empty batch, of shape {matrix.batch_shape}")
     if not matrix.values.isfinite().all():
         raise ValueError("the operator has NaN or infinite entries; check what it was built from")
-    hermitian = is_hermitian(matrix)
+    hermitian = is_hermitian(matrix) and not _has_linewidths(matrix)
     if sparse is None:
         dependable = hermitian or wanted.sigma is not None
         sparse = dependable and isinstance(matrix, Sparse) and size > _LARGE
@@ -103,6 +103,22 @@ def _find(matrix: Matrix, request: Request, vectors: bool) -> Levels:
         raise RuntimeError(
             f"{failure}; raise maxiter, pass a sigma near the wanted levels, or use sparse=False"
         ) from None
+
+
+def _has_linewidths(matrix: Matrix) -> bool:
+    """Whether the diagonal is complex beyond the rounding that shows in the other entries.
+
+    Beside a large frequency, a decay rate can be as small as what `is_hermitian` lets pass.
+    """
+    widths = np.abs(host_array(diagonal(matrix)).imag)
+    if not widths.any():
+        return False
+    skew = np.abs(host_array(add(matrix, matrix.dag().scale(-1)).values))
+    rounding = np.finfo(widths.dtype).eps * np.abs(host_array(matrix.values)).max()
+    elsewhere = np.count_nonzero(skew > 0.02 * widths.max()) - np.count_nonzero(
+        widths > 0.01 * widths.max()
+    )
+    return bool(widths.max() > 4 * rounding and not elsewhere)
 
 
 def _selection(request: Request, size: int) -> Selection:
