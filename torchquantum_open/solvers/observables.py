@@ -87,7 +87,7 @@ class FunctionMeasure:
 
 def read_e_ops(e_ops: Any, equation: Equation, call: Call) -> dict[Any, Qobj | FunctionMeasure]:
     """Each of `e_ops`, checked, under its key or position."""
-    named = _by_key(e_ops).items()
+    named = by_key(e_ops).items()
     return {key: read_e_op(e_op, f"e_ops[{key!r}]", equation, call) for key, e_op in named}
 
 
@@ -179,7 +179,7 @@ def _function(e_op: Any, name: str, equation: Equation, call: Call) -> FunctionM
     return FunctionMeasure(e_op, name, form)
 
 
-def _by_key(e_ops: Any) -> dict[Any, Any]:
+def by_key(e_ops: Any) -> dict[Any, Any]:
     if e_ops is None:
         return {}
     if isinstance(e_ops, Mapping):
