@@ -135,6 +135,7 @@ from torchquantum_open.plot.bloch import Bloch
 from torchquantum_open.plot.curves import plot_expectation_values, plot_pulses
 from torchquantum_open.plot.matrices import hinton, plot_fock_distribution
 from torchquantum_open.plot.phase_space import anim_wigner, plot_wigner
+from torchquantum_open.solvers.dynamic_dims.dfd_mesolve import DynamicDimsResult, dfd_mesolve
 from torchquantum_open.solvers.ensemble.result import Interrupted, TrajectoryResult
 from torchquantum_open.solvers.events.event import Event, Firing
 from torchquantum_open.solvers.mcsolve import mcsolve
@@ -150,6 +151,7 @@ __all__ = [
     "Bloch",
     "CubicSpline",
     "DissipativeIsing",
+    "DynamicDimsResult",
     "Event",
     "Firing",
     "Interrupted",
@@ -181,6 +183,7 @@ __all__ = [
     "cu",
     "dag",
     "destroy",
+    "dfd_mesolve",
     "diag",
     "displace",
     "dot",
