@@ -73,12 +73,14 @@ def mcsolve(
     hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
     space = common_space(hamiltonian, collapses)
     start = checked_state(call.qobj(state, "state"), space, "state", call)
-    if hamiltonian.issuper or any(C.issuper for C in collapses):
-        unravelling = _into_density_matrices(hamiltonian, collapses, start)
-    else:
-        unravelling = _into_kets(hamiltonian, collapses, start)
-    ensemble = Ensemble(unravelling, e_ops, call, Jumps.kind)
+    ensemble = Ensemble(jump_unravelling(hamiltonian, collapses, start), e_ops, call, Jumps.kind)
     return ensemble.run(Jumps(**ensemble.fields), (len(collapses),))
+
+
+def jump_unravelling(H: Operator, c_ops: list[Operator], start: Qobj) -> Unravelling:
+    if H.issuper or any(C.issuper for C in c_ops):
+        return _into_density_matrices(H, c_ops, start)
+    return _into_kets(H, c_ops, start)
 
 
 def _into_kets(H: Operator, c_ops: list[Operator], start: Qobj) -> Unravelling:
