@@ -48,7 +48,10 @@ class Ensemble:
     Attributes:
         fields: those of a `Process`; the solver makes one of its kind, and passes it to `run`.
         staging: the user's events, if any; a solver may put its own in their place.
+        result_type: a solver may put a subclass here, which reads the trajectories' notes.
     """
+
+    result_type: type[TrajectoryResult] = TrajectoryResult
 
     def __init__(
         self, unravelling: Unravelling, e_ops: Any, call: Call, kind: str, ntraj: int | None = None
@@ -136,7 +139,7 @@ class Ensemble:
                 "end_condition": end_condition,
                 "run time": time.perf_counter() - self._started,
             }
-            return TrajectoryResult._of(outline, tally, kept, (seeds,), found)
+            return self.result_type._of(outline, tally, kept, (seeds,), found)
 
         try:
             end_condition = self._collect(job.plain(), finished)
@@ -160,6 +163,7 @@ class Ensemble:
         asked = not self._keys or "saveat" in given
         asked |= any(given.get(name) for name in ("store_states", "store_final_state"))
         averages = not process.is_ket or n <= _LARGEST_UNASKED_AVERAGE or (asked and not keep_runs)
+        averages &= self.staging is None or self.staging.shares_basis
         states = (*process.batch_shape, len(self._state_times), n)
         if averages:
             require_room((*states, n if process.is_ket else m), process.starts, copies=3)

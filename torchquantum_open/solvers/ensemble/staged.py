@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -34,7 +34,13 @@ class Log:
 
 @dataclass(frozen=True)
 class Staging:
-    """The events of an ensemble. A solver whose stages differ overrides `first`."""
+    """The events of an ensemble. A solver whose stages differ overrides `first`.
+
+    Attributes:
+        shares_basis: whether all trajectories write their states alike, so that those have a mean.
+    """
+
+    shares_basis: ClassVar[bool] = True
 
     form: StateForm
     triggers: Sequence[Trigger]
