@@ -138,10 +138,14 @@ from torchquantum_open.plot.phase_space import anim_wigner, plot_wigner
 from torchquantum_open.solvers.dynamic_dims.dfd_mesolve import DynamicDimsResult, dfd_mesolve
 from torchquantum_open.solvers.ensemble.result import Interrupted, TrajectoryResult
 from torchquantum_open.solvers.events.event import Event, Firing
+from torchquantum_open.solvers.low_rank.lr_mesolve import lr_mesolve
+from torchquantum_open.solvers.low_rank.state import LowRankResult, LowRankState
 from torchquantum_open.solvers.mcsolve import mcsolve
 from torchquantum_open.solvers.mesolve import mesolve
 from torchquantum_open.solvers.result import Result
 from torchquantum_open.solvers.sesolve import sesolve
+from torchquantum_open.solvers.shifted.dsf_mcsolve import dsf_mcsolve
+from torchquantum_open.solvers.shifted.dsf_mesolve import dsf_mesolve
 from torchquantum_open.solvers.smesolve import smesolve
 from torchquantum_open.solvers.ssesolve import ssesolve
 
@@ -156,6 +160,8 @@ __all__ = [
     "Firing",
     "Interrupted",
     "Lattice",
+    "LowRankResult",
+    "LowRankState",
     "Module",
     "PiecewiseConstant",
     "Qobj",
@@ -186,6 +192,8 @@ __all__ = [
     "dfd_mesolve",
     "diag",
     "displace",
+    "dsf_mcsolve",
+    "dsf_mesolve",
     "dot",
     "eigen",
     "eigenenergies",
@@ -220,6 +228,7 @@ __all__ = [
     "liouvillian",
     "log",
     "logm",
+    "lr_mesolve",
     "mat2vec",
     "matrix_element",
     "maximally_mixed_dm",

@@ -1,0 +1,1 @@
+"""The dynamical shifted Fock solvers, whose basis follows the mean field of some modes."""
