@@ -1,0 +1,117 @@
+"""The Lindblad master equation for states of low rank."""
+
+import time
+import warnings
+from numbers import Integral
+from typing import Any, Unpack
+
+import numpy as np
+
+from torchquantum_open.core.errors import SolverError
+from torchquantum_open.core.tracking import host_array, is_varied
+from torchquantum_open.solvers.evolve import evolve_from
+from torchquantum_open.solvers.intake import Call
+from torchquantum_open.solvers.low_rank.run import Accuracy, Run
+from torchquantum_open.solvers.low_rank.start import read_start
+from torchquantum_open.solvers.low_rank.state import LowRankResult
+from torchquantum_open.solvers.options import Keywords, Own, read_amount
+from torchquantum_open.solvers.parts import common_space
+from torchquantum_open.solvers.schedule import saved_times
+
+__all__ = ["lr_mesolve"]
+
+
+def lr_mesolve(
+    H: Any,
+    state0: Any,
+    tlist: Any,
+    c_ops: Any = None,
+    *,
+    e_ops: Any = None,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    tol: float = 1e-3,
+    **keywords: Unpack[Keywords],
+) -> LowRankResult:
+    """Solve the equation of `mesolve` for ρ = VV†, where V has N rows and few columns.
+
+    The weight that is cut off is missing from the trace; the state is not renormalised. If the
+    rank reaches N/2 and may grow to N, the solve goes on with ρ itself, as `mesolve`.
+
+    Args:
+        H, tlist, c_ops: as for `mesolve`, but no superoperators.
+        state0: a ket, a density matrix or a `LowRankState`.
+        e_ops: operators, or functions `(t, state)` of a `LowRankState`, in a list or a dict.
+        rank: keep this many columns, once the state has them. By default `tol` sets their number.
+        max_rank: the most columns that `tol` may ask for.
+        tol: the error to aim for over the whole run, in the trace norm. There is a warning if the
+            result's `error` exceeds it.
+        **keywords: as for `sesolve`, except `events`.
+
+    Raises:
+        SolverError: if the integration fails. It holds the results so far.
+    """
+    started = time.perf_counter()
+    call = Call("lr_mesolve", tlist, keywords, Own(keywords=("rank", "max_rank", "tol")))
+    outputs = _outputs(call)
+    hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
+    for operator in (hamiltonian, *collapses):
+        if operator.issuper:
+            raise TypeError(
+                f"{operator.name} is a superoperator, which cannot act on a factor of ρ; give the "
+                "Hamiltonian and the collapse operators, or use mesolve"
+            )
+    space = common_space(hamiltonian, collapses)
+    accuracy = _read_accuracy(rank, max_rank, tol, space.shape[0])
+    run = Run(hamiltonian, collapses, e_ops, accuracy, call)
+    stage = run.first_stage(read_start(state0, space, call), outputs)
+    try:
+        result = run.result(evolve_from(stage, call, started))
+    except SolverError as failure:
+        failure.result = failure.result and run.result(failure.result)
+        raise
+    _warn_if_inaccurate(result, accuracy, run.was_limited)
+    return result
+
+
+def _outputs(call: Call) -> np.ndarray:
+    options = call.options
+    if options.given.get("events"):
+        raise ValueError(
+            "lr_mesolve does not support events; solve up to each time and go on from "
+            "final_state, or use mesolve"
+        )
+    saved = saved_times(call.tlist, options.saveat, options.store_states, has_e_ops=True)
+    for name, times in (("tlist", call.tlist), ("saveat", saved)):
+        if is_varied(times.tensor):
+            raise ValueError(f"lr_mesolve has no derivative to {name}; detach it, or use mesolve")
+    return np.concatenate([call.tlist.values, saved.values])
+
+
+def _read_accuracy(rank: Any, max_rank: Any, tol: Any, size: int) -> Accuracy:
+    if rank is not None and max_rank is not None:
+        raise ValueError("rank fixes the rank, and max_rank limits one that adapts; give only one")
+    name, limit = ("max_rank", max_rank) if rank is None else ("rank", rank)
+    if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Integral)):
+        raise TypeError(f"{name} must be a whole number or None, got {limit!r}")
+    if limit is not None and limit < 1:
+        raise ValueError(f"{name} must be at least 1, got {limit}")
+    tol = read_amount({"tol": tol}, "tol", 0, below=1)
+    if not tol:
+        raise ValueError("tol must be above 0, such as 1e-3; for no truncation at all, use mesolve")
+    return Accuracy(tol, min(int(limit or size), size), is_fixed=rank is not None)
+
+
+def _warn_if_inaccurate(result: LowRankResult, accuracy: Accuracy, was_limited: bool) -> None:
+    error = float(host_array(result.error).max())
+    if error > accuracy.tol:
+        name = "rank" if accuracy.is_fixed else "max_rank"
+        remedy = (
+            f"{name}={accuracy.limit} is too small for this state; raise it or leave it out"
+            if was_limited
+            else "the state changed faster than the steps foresaw; set max_step"
+        )
+        warnings.warn(
+            f"lr_mesolve estimates its error as {error:.2g}, above tol={accuracy.tol:g}: {remedy}",
+            stacklevel=3,
+        )
