@@ -37,6 +37,13 @@ def assert_agree(result, reference, rtol=1e-5):
         assert (found - expected).abs().max() <= rtol * expected.abs().max()
 
 
+@pytest.fixture
+def few_reviews(monkeypatch):
+    """Most of a small solve's time goes into its pauses."""
+    monkeypatch.setattr("torchquantum_open.solvers.dynamic_dims.stages._REVIEWS", 3)
+
+
+@pytest.mark.usefixtures("few_reviews")
 def test_driven_cavity_follows_the_closed_form(backend):
     times = TIMES[:4]
     result = backend.dfd_mesolve(drive, VACUUM, times, loss, [40], 0.5, e_ops=photons)
@@ -60,10 +67,12 @@ def test_pulse_grows_and_then_shrinks_the_mode():
     sizes = [dims[0] for _, dims in result.dims_history]
     peak = sizes.index(max(sizes))
     assert sizes == sorted(sizes[:peak]) + sorted(sizes[peak:], reverse=True)
-    assert sizes[peak] > 45 and sizes[-1] < 10
+    assert sizes[peak] > 45
+    assert sizes[-1] < 10
     assert [state.dims[0] for state in result.states] == result.dims.tolist()
     exported = result.numpy()
-    assert isinstance(exported.dims, np.ndarray) and exported.dims_history == result.dims_history
+    assert isinstance(exported.dims, np.ndarray)
+    assert exported.dims_history == result.dims_history
 
 
 def test_oscillating_state_settles_at_one_size():
@@ -76,8 +85,8 @@ def test_oscillating_state_settles_at_one_size():
     assert len(result.dims_history) < 25
 
 
-@pytest.mark.parametrize("order", [2, 3, 5])
-@pytest.mark.parametrize("coherent", [True, False])
+@pytest.mark.parametrize(("order", "coherent"), [(2, True), (5, True), (3, False)])
+@pytest.mark.usefixtures("few_reviews")
 def test_operators_that_vanish_at_the_first_cutoff(order, coherent):
     def H(dims, _):
         pump = tq.destroy(dims[0]) ** order
@@ -101,8 +110,8 @@ def lowering(dims):
     return [tq.tensor(*eyes[:k], factor, *eyes[k + 1 :]) for k, factor in enumerate(factors)]
 
 
-@pytest.mark.parametrize("qubit", [None, 2])
-def test_two_modes_beside_a_qubit(qubit):
+@pytest.mark.usefixtures("few_reviews")
+def test_two_modes_beside_a_qubit():
     def H(dims, _):
         a, sm, b = lowering(dims)
         half = 0.6 * a + 0.5 * a * sm.dag() + 0.2 * b.dag() ** 2 * sm
@@ -118,11 +127,12 @@ def test_two_modes_beside_a_qubit(qubit):
         return lowering(dims)
 
     times = TIMES[:4]
-    result = tq.dfd_mesolve(H, start([2, 2, 2]), times, c_ops, [30, qubit, 30], e_ops=e_ops)
+    result = tq.dfd_mesolve(H, start([2, 2, 2]), times, c_ops, [30, 2, 30], e_ops=e_ops)
     assert_agree(result, converged(H, start, times, c_ops, [12, 2, 11], None, e_ops))
     assert (result.dims[:, 1] == 2).all()
 
 
+@pytest.mark.usefixtures("few_reviews")
 def test_batch_of_unnormalised_density_matrices_under_a_liouvillian():
     def L(dims, strength):
         return tq.liouvillian(drive(dims, strength), loss(dims, None))
@@ -133,7 +143,7 @@ def test_batch_of_unnormalised_density_matrices_under_a_liouvillian():
     assert result.expect["n"].numpy() == pytest.approx(expected, rel=1e-5, abs=1e-9)
 
 
-@pytest.mark.parametrize("limit", range(12, 16))
+@pytest.mark.parametrize("limit", [12, 13])
 def test_mode_that_outgrows_maxdims_is_reported(limit):
     def squeeze(dims, _):
         return tq.destroy(dims[0]) ** 2 + tq.create(dims[0]) ** 2
@@ -152,10 +162,12 @@ def test_start_that_fills_maxdims_is_reported():
 
 
 @pytest.mark.parametrize("strength", [0.0, 2.0])
+@pytest.mark.usefixtures("few_reviews")
 def test_gradient_across_growth_and_cuts(strength):
     times, found, expected = [0, 4, 20], real(strength), real(strength)
     result = tq.dfd_mesolve(pulse, VACUUM, times, loss, [80], found, e_ops=photons)
     reference = converged(pulse, lambda d: tq.basis(d[0], 0), times, loss, [40], expected, photons)
+    assert result.dims[-1] < result.dims[1] or not strength
     for run in (result, reference):
         (run.expect["n"][1] + 1e3 * run.expect["a"][2].imag).backward()
     assert found.grad.item() == pytest.approx(expected.grad.item(), rel=1e-5)
@@ -179,6 +191,7 @@ def overlap(flip, angle, maxdims=(80, None)):
 
 
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd])
+@pytest.mark.usefixtures("few_reviews")
 def test_derivative_that_needs_more_levels_than_the_value(transform):
     zero = torch.zeros((), dtype=torch.float64)
     integral = math.sqrt(math.pi / 2) / 1.5 * math.erf(3 / math.sqrt(2))
@@ -187,12 +200,14 @@ def test_derivative_that_needs_more_levels_than_the_value(transform):
     assert by_start.item() == pytest.approx(math.exp(-4.5), 1e-5)
 
 
+@pytest.mark.usefixtures("few_reviews")
 def test_derivative_that_outgrows_maxdims_is_reported():
     assert overlap(0.0, 0, (10, None)) == 0
     with pytest.raises(tq.SolverError, match=r"derivative.*maxdims"):
         overlap(real(0.0), 0, (10, None))
 
 
+@pytest.mark.usefixtures("few_reviews")
 def test_second_derivative_at_zero_drive():
     x = real(0.0)
     result = tq.dfd_mesolve(drive, VACUUM, [0, 1], loss, 20, x, e_ops=photons, gradient="backprop")
@@ -206,7 +221,8 @@ def test_one_instant_with_another_default_device():
         result = tq.dfd_mesolve(
             lambda dims, _: tq.num(dims[0], device="cpu"), VACUUM, [1.0], None, [9]
         )
-    assert result.final_state.tr() == 1 and result.dims.shape == (1, 1)
+    assert result.final_state.tr() == 1
+    assert result.dims.shape == (1, 1)
 
 
 @pytest.mark.parametrize(

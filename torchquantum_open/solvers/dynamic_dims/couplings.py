@@ -22,7 +22,11 @@ def moves(H: Operator, c_ops: Sequence[Operator], sizes: Sizes, varied: bool = F
     """
     found = [np.zeros((1, len(sizes)), np.int64)]
     for operator in (H, *c_ops):
-        chosen = [m for m, f in operator.parts if not varied or f or is_varied(m.values)]
+        chosen = [
+            matrix
+            for matrix, coefficient in operator.parts
+            if not varied or coefficient is not None or is_varied(matrix.values)
+        ]
         if not chosen:
             continue
         is_jump = operator is not H and not operator.issuper

@@ -24,10 +24,12 @@ class Model:
         self._c_ops = None if _is_absent(c_ops) else _function(c_ops, "c_ops")
         self._e_ops = None if _is_absent(e_ops) else _function(e_ops, "e_ops")
         self._params, self._call = params, call
+        # Sizes recur, and separating a function t -> Qobj is slow.
+        self._known: dict[Sizes, tuple[Operator, list[Operator]]] = {}
 
     def operators(self, sizes: Sizes) -> tuple[Operator, list[Operator]]:
         """H and the collapse operators."""
-        H, c_ops = self._built(sizes)
+        H, c_ops = self._known[sizes] = self._known.get(sizes) or self._built(sizes)
         if (found := common_space(H, c_ops).rows) != sizes:
             raise ValueError(
                 f"H was asked for dims {list(sizes)}, but acts on {list(found)}; build each mode "

@@ -22,6 +22,7 @@ Build = Callable[[Operator, list[Operator], Qobj, Sequence[Trigger]], LinearStag
 
 # A run is split into this many intervals, between which modes may shrink.
 _REVIEWS = 32
+_BACKOFF = 4
 
 
 def measured_stage(
@@ -39,8 +40,8 @@ def measured_stage(
 class Adaptation:
     """Grows a mode the moment that it must, and shrinks it only at reviews.
 
-    A mode keeps its size for a while after growing, and twice as long each time that a cut has
-    to be undone. So an oscillating state settles at the size of its peaks.
+    A mode keeps its size for a while after growing, and several times longer each time that a cut
+    has to be undone. So an oscillating state settles at the size of its peaks.
     """
 
     def __init__(self, model: Model, cutoffs: Cutoffs, call: Call, build: Build) -> None:
@@ -74,7 +75,7 @@ class Adaptation:
     def _grow(self, full: int, time: float, state: Qobj) -> LinearStage:
         sizes = self._cutoffs.grown(state, full, time)
         for mode in self._changed(state, sizes):
-            self._patience[mode] *= 2 if mode in self._was_cut else 1
+            self._patience[mode] *= _BACKOFF if mode in self._was_cut else 1
             self._was_cut.discard(mode)
             self._held_until[mode] = time + self._patience[mode]
         return self._stage(time, state, sizes)
