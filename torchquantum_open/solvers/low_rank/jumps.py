@@ -1,5 +1,6 @@
 """The part of the master equation that mixes the state: 𝒥ρ = ΣCρC†."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,16 +9,17 @@ from torch import Tensor
 
 from torchquantum_open.core.matrix import Pattern, Sparse, kron
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.table import sliver_width
-from torchquantum_open.core.tracking import is_varied
+from torchquantum_open.core.table import Table, sliver_width
+from torchquantum_open.core.tracking import is_varied, outside_transforms
+from torchquantum_open.engines import bounds
 from torchquantum_open.engines.system import LinearSystem
 from torchquantum_open.solvers.equation import Equation, Weighted
 from torchquantum_open.solvers.intake import Call, Operator
-from torchquantum_open.solvers.low_rank.truncation import Cut, compressed, pruned, weight
+from torchquantum_open.solvers.low_rank.truncation import Cut, compressed, pruned
 from torchquantum_open.solvers.parts import on_the_left
 
-# The share of a step's allowance that each of the three cheap cuts may use. The last has the rest.
-_SHARE = 0.15
+# The share of a step's allowance that each of the four early cuts may use. The last has the rest.
+_SHARE = 0.12
 _BLOCK_ENTRIES = 1 << 15
 
 
@@ -28,14 +30,21 @@ def stacked_channels(c_ops: Sequence[Operator], start: Qobj, call: Call) -> Line
         place = Sparse(Pattern.from_keys((len(c_ops), 1), np.array([row])), one)
         parts += [(kron(place, matrix.to_sparse()), f) for matrix, f in C.parts]
     system = Equation(on_the_left(parts), start).system(call)
-    table = system.table
-    if table is not None and is_varied(table.polynomials):
-        if (np.diff(table.edges) < 2 * sliver_width(table.edges, table.edges[1:])).any():
-            raise ValueError(
-                "lr_mesolve has no derivative to the time at which a coefficient in c_ops jumps; "
-                "use a PiecewiseConstant with fixed edges, a smooth coefficient, or mesolve"
-            )
+    if system.table is not None and _has_moving_edge(system.table):
+        raise ValueError(
+            "lr_mesolve has no derivative to the time at which a coefficient in c_ops jumps; "
+            "use a PiecewiseConstant with fixed edges, a smooth coefficient, or mesolve"
+        )
     return system
+
+
+def weakest_trained_rate(c_ops: Sequence[Operator], start: Qobj, call: Call) -> float:
+    """The least ‖C‖² above 0 among the collapse operators with a derivative, or infinity."""
+    systems = [Equation(on_the_left(C.parts), start).system(call) for C in c_ops]
+    trained = [system for system in systems if any(map(is_varied, system.tensors()))]
+    with outside_transforms():
+        rates = [float(bounds.rates(system.plain()).max()) ** 2 for system in trained]
+    return min(filter(None, rates), default=math.inf)
 
 
 def applied(system: LinearSystem, columns: Tensor, time: float) -> Tensor:
@@ -60,25 +69,29 @@ def after_jumps(
     factor: Tensor,
     time: float,
     step: float,
-    rate: Tensor,
+    highest_rate: float,
     allowance: Tensor,
     limit: int,
 ) -> Cut:
-    """exp(h𝒥)ρ to second order, as ρ + h𝒥(ρ + h𝒥ρ/2), where states jump at about `rate`."""
-
-    def added(source: Tensor, length: float, spare: Tensor) -> Cut:
-        blocks, lost = pruned(_images(channels, length**0.5 * source, time), spare)
-        return Cut(torch.cat([factor, *blocks], -1), lost)
-
-    # What the bracket loses counts only as far as it would have jumped.
-    chance = (step * rate).clamp(1e-300, 1)
-    spare = torch.minimum(_SHARE * allowance / chance, _SHARE * weight(factor))
-    wide, pruned_inside = added(factor, step / 2, spare)
-    bracket, cut_inside = compressed(wide, spare, limit)
-    wide, lost = added(bracket, step, _SHARE * allowance)
-    lost = lost + chance * (pruned_inside + cut_inside)
-    kept, cut = compressed(wide, (allowance - lost).clamp(min=0), limit)
+    """exp(h𝒥)ρ to second order: the columns that have jumped not at all, once and twice."""
+    spare = _SHARE * allowance
+    once, lost_once = pruned(_images(channels, step**0.5 * factor, time), spare)
+    # What is left out of the source of second jumps counts only as far as it can jump again.
+    chance = min(max(step * highest_rate / 2, 1e-100), 1)
+    heavy, light = pruned(once, spare / chance)
+    source, twice, lost = torch.cat(heavy, -1), [], lost_once + chance * light
+    if source.shape[-1]:
+        source, cut = compressed(source, spare / chance, limit)
+        twice, lost_twice = pruned(_images(channels, (step / 2) ** 0.5 * source, time), spare)
+        lost = lost + chance * cut + lost_twice
+    kept, cut = compressed(torch.cat([factor, *once, *twice], -1), allowance - lost, limit)
     return Cut(kept, lost + cut)
+
+
+def _has_moving_edge(table: Table) -> bool:
+    """Such an edge has its derivative in a sliver, which no step would see."""
+    slivers = np.diff(table.edges) < 2 * sliver_width(table.edges, table.edges[1:])
+    return is_varied(table.polynomials) and bool(slivers.any())
 
 
 def _images(channels: LinearSystem, source: Tensor, time: float) -> list[Tensor]:

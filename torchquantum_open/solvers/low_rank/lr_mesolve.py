@@ -20,6 +20,9 @@ from torchquantum_open.solvers.schedule import saved_times
 
 __all__ = ["lr_mesolve"]
 
+# A cut of this share of what a collapse operator can move spoils the derivative to it.
+_NOTICEABLE = 0.02
+
 
 def lr_mesolve(
     H: Any,
@@ -70,7 +73,7 @@ def lr_mesolve(
     except SolverError as failure:
         failure.result = failure.result and run.result(failure.result)
         raise
-    _warn_if_inaccurate(result, accuracy, run.was_limited)
+    _warn_if_inaccurate(result, accuracy, run)
     return result
 
 
@@ -102,16 +105,22 @@ def _read_accuracy(rank: Any, max_rank: Any, tol: Any, size: int) -> Accuracy:
     return Accuracy(tol, min(int(limit or size), size), is_fixed=rank is not None)
 
 
-def _warn_if_inaccurate(result: LowRankResult, accuracy: Accuracy, was_limited: bool) -> None:
+def _warn_if_inaccurate(result: LowRankResult, accuracy: Accuracy, run: Run) -> None:
     error = float(host_array(result.error).max())
+    name = "rank" if accuracy.is_fixed else "max_rank"
     if error > accuracy.tol:
-        name = "rank" if accuracy.is_fixed else "max_rank"
         remedy = (
             f"{name}={accuracy.limit} is too small for this state; raise it or leave it out"
-            if was_limited
+            if run.was_limited
             else "the state changed faster than the steps foresaw; set max_step"
         )
         warnings.warn(
             f"lr_mesolve estimates its error as {error:.2g}, above tol={accuracy.tol:g}: {remedy}",
+            stacklevel=3,
+        )
+    elif run.was_limited and run.trained_weight < min(1, error / _NOTICEABLE):
+        warnings.warn(
+            f"{name}={accuracy.limit} cuts off much of what a weak collapse operator does, so the "
+            "derivative to it is inaccurate; raise it or leave it out",
             stacklevel=3,
         )

@@ -18,7 +18,11 @@ from torchquantum_open.core.tracking import host_array, is_varied
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.events.trigger import Trigger
 from torchquantum_open.solvers.intake import Call, Operator
-from torchquantum_open.solvers.low_rank.jumps import after_jumps, stacked_channels
+from torchquantum_open.solvers.low_rank.jumps import (
+    after_jumps,
+    stacked_channels,
+    weakest_trained_rate,
+)
 from torchquantum_open.solvers.low_rank.start import plain_factor
 from torchquantum_open.solvers.low_rank.state import LowRankResult, LowRankState, factor_dims
 from torchquantum_open.solvers.low_rank.steps import Gauge, Steps
@@ -47,6 +51,7 @@ class Run:
 
     Attributes:
         was_limited: whether the limit on the rank has cost more than a cut was allowed to.
+        trained_weight: the most that the weakest collapse operator with a derivative can move.
     """
 
     def __init__(
@@ -55,7 +60,7 @@ class Run:
         self._H, self._c_ops, self._accuracy, self._call = H, c_ops, accuracy, call
         self._e_ops, self._size = e_ops, H.dims.shape[0]
         self._record: list[tuple[float, int, Tensor]] = []
-        self.was_limited = False
+        self.was_limited, self.trained_weight = False, 1.0
 
     def first_stage(self, start: LowRankState, outputs: np.ndarray) -> LinearStage:
         """`outputs` are all the times at which the state is looked at."""
@@ -113,10 +118,11 @@ class Run:
         self._stage = LinearStage.of(Equation(on_the_left(K), start), self._e_ops, call, [])
         systems = [self._stage.system, self._channels]
         self._gauge = Gauge(self._stage.system, self._channels, factor)
-        # The derivative to a weak rate is the effect of its jumps, however light they are.
-        is_trained = any(map(is_varied, self._channels.tensors()))
-        tol *= min(1, max(self._gauge.fastest_jumps * self._duration, 1e-12)) if is_trained else 1
-        self._cut_share = _FOR_CUTS * tol
+        if any(map(is_varied, self._channels.tensors())):
+            # The derivative to a weak rate is the effect of its jumps, however light they are.
+            rate = weakest_trained_rate(self._c_ops, start, call)
+            self.trained_weight = min(1, rate * self._duration)
+            tol *= float(np.clip(self._gauge.fastest_jumps * self._duration, 1e-12, 1))
         max_step = call.options.settings.max_step
         self._steps = Steps(outputs, systems, self._gauge, _FOR_STEPS * tol, max_step)
         self._steps.advance(None)
@@ -124,18 +130,19 @@ class Run:
 
     def _jump(self, time: float, state: Qobj) -> LinearStage:
         factor, steps = state._matrix.values, self._steps
-        step, (_, limit, is_fixed) = steps.end - steps.start, self._accuracy
-        pace = self._gauge.pace(factor, time)
-        allowance = (self._cut_share * step / self._duration * self._trace).expand(pace.rate.shape)
+        step, (tol, limit, is_fixed) = steps.end - steps.start, self._accuracy
+        share = _FOR_CUTS * tol * self.trained_weight
+        bending, rate = self._gauge.error(factor, time), self._gauge.fastest_jumps
+        allowance = (share * step / self._duration * self._trace).expand(bending.shape)
         # A fixed rank is filled with all but what is far below the tolerance.
         spent = 1e-4 * allowance if is_fixed else allowance
-        kept, lost = after_jumps(self._channels, factor, time, step, pace.rate, spent, limit)
+        kept, lost = after_jumps(self._channels, factor, time, step, rate, spent, limit)
         self.was_limited |= kept.shape[-1] == limit and bool((lost > allowance).any())
-        error = (lost + pace.error * step**3 * weight(factor)) / self._trace
+        error = (lost + bending * step**3 * weight(factor)) / self._trace
         self._note(time, kept.shape[-1], error)
         if self._is_full(kept):
             return self._stage_from(kept, [_at(steps.end, self._hand_over)])
-        steps.advance(pace)
+        steps.advance(bending)
         return self._stage_from(kept, self._next_jumps())
 
     def _next_jumps(self) -> list[Trigger]:

@@ -6,7 +6,6 @@ frame that K moves: C′ = Ċ − [K, C], and so on for C″. It is measured on 
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,34 +28,29 @@ _SAME_TIME, _HOPELESS = 1e-10, 1e-8
 _TINY = 1e-300
 
 
-class Pace(NamedTuple):
-    """For each member: the error of a step over h³, and the rate of jumps around one."""
-
-    error: Tensor
-    rate: Tensor
-
-
 class Gauge:
-    """Measures the `Pace` of states, on plain values."""
+    """Estimates the error of a step, on plain values."""
 
     def __init__(self, drift: LinearSystem, channels: LinearSystem, start: Tensor) -> None:
         self._has_tangent = any(map(is_varied, [start, *drift.tensors(), *channels.tensors()]))
         self._random = np.random.default_rng(0)
         with outside_transforms():
             self._drift, self._channels = drift.plain(), channels.plain()
+            self._adjoint = _adjoint(self._drift)
             self._drift_slope, self._slope = _slope(self._drift), _slope(self._channels)
             self._curvature = self._slope and _slope(self._slope)
             self.fastest_turn = float(bounds.rates(self._drift).max())
             self.fastest_jumps = float(bounds.rates(self._channels).max()) ** 2
 
-    def pace(self, factor: Tensor, time: float) -> Pace:
+    def error(self, factor: Tensor, time: float) -> Tensor:
+        """For each member, in units of h³ and of its trace."""
         with outside_transforms():
             sketch = plain(factor)
             if sketch.shape[-1] > _SKETCHES:
                 sketch = sketch @ self._phases((sketch.shape[-1], _SKETCHES), sketch)
             found = self._measured(sketch, time)
             if self._has_tangent:
-                found = Pace(*map(torch.maximum, found, self._measured(self._near(sketch), time)))
+                found = torch.maximum(found, self._measured(self._near(sketch), time))
             return found
 
     def _near(self, v: Tensor) -> Tensor:
@@ -69,7 +63,7 @@ class Gauge:
         phases = np.exp(2j * np.pi * self._random.random(tuple(shape)))
         return tensor_on(phases, like.device).to(like.dtype)
 
-    def _measured(self, v: Tensor, time: float) -> Pace:
+    def _measured(self, v: Tensor, time: float) -> Tensor:
         def by(system: LinearSystem | None, y: Tensor) -> Tensor | float:
             return 0.0 if system is None else applied(system, y, time)
 
@@ -87,27 +81,31 @@ class Gauge:
         moved = K(a)
         b = a1 - moved
         c = a2 - by(self._drift_slope, a) - K(a1 + b)
-        return _pace(a, b, c, moved)
+        return _error(a, b, c, moved + by(self._adjoint, a))
 
 
-def _pace(a: Tensor, b: Tensor, c: Tensor, moved: Tensor) -> Pace:
-    """From Cv, C′v, C″v and KCv, each with the channels as its first axis."""
+def _error(a: Tensor, b: Tensor, c: Tensor, damped: Tensor) -> Tensor:
+    """From Cv, C′v, C″v and (K + K†)Cv, each with the channels as its first axis."""
     rates = weight(a)
 
-    def overlap(y: Tensor) -> Tensor:
-        return (a.conj() * y).sum((-2, -1))
-
     def turning(y: Tensor) -> Tensor:
-        return 1j * (overlap(y).imag / rates.clamp(min=_TINY))[..., None, None]
+        overlap = (a.conj() * y).sum((-2, -1))
+        return 1j * (overlap.imag / rates.clamp(min=_TINY))[..., None, None]
 
     # The phase of a collapse operator has no effect, however fast it turns.
     spin = turning(b)
     b, c = b - spin * a, c - 2 * spin * b + spin * (spin * a)
     c = c - turning(c) * a
     total, slopes = rates.sum(0), weight(b)
-    rate = torch.maximum(total, 2 * overlap(moved).real.sum(0).abs() / total.clamp(min=_TINY))
+    rate = torch.maximum(total, (weight(damped).sum(0) / total.clamp(min=_TINY)).sqrt())
     bending = ((weight(c) * rates).sqrt() + slopes).sum(0) / 12
-    return Pace(bending + rate * ((slopes * rates).sqrt().sum(0) + total * rate) / 6, rate)
+    return bending + rate * ((slopes * rates).sqrt().sum(0) + total * rate) / 6
+
+
+def _adjoint(system: LinearSystem) -> LinearSystem:
+    terms = tuple(replace(term, left=term.left and term.left.dag()) for term in system.terms)
+    table = system.table and replace(system.table, polynomials=system.table.polynomials.conj())
+    return LinearSystem(terms, table)
 
 
 def _slope(system: LinearSystem) -> LinearSystem | None:
@@ -155,13 +153,13 @@ class Steps:
         self._length = math.inf
         self.start = self.end = float(first)
 
-    def advance(self, pace: Pace | None) -> None:
-        """Go on to the next step, given the pace in the middle of this one."""
+    def advance(self, error: Tensor | None) -> None:
+        """Go on to the next step, given the gauge's `error` in the middle of this one."""
         previous, self.start = self.start, self.end
         place = self._stops.searchsorted(self.start + self._margin, "right")
         if place == len(self._stops):
             return
-        fitting = self._length_for(float(host_array(pace.error).max()) if pace else 0)
+        fitting = self._length_for(0 if error is None else float(host_array(error).max()))
         if not fitting >= _HOPELESS * self._duration:
             raise IntegrationFailure(
                 self.start,
@@ -172,7 +170,7 @@ class Steps:
         passed = (self._sharp > previous + self._margin) & (
             self._sharp <= self.start + self._margin
         )
-        if pace is None or passed.any():
+        if error is None or passed.any():
             self._length = min(self._length, self._safe)
         stop = float(self._stops[place])
         count = math.ceil((stop - self.start) / self._length - 1e-6)

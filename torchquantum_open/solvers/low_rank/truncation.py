@@ -56,7 +56,7 @@ def pruned(blocks: list[Tensor], allowance: Tensor) -> tuple[list[Tensor], Tenso
         return blocks, torch.zeros_like(allowance)
     weights = torch.cat([_column_weights(block) for block in blocks], -1)
     shares = host_array(weights / allowance[..., None].clamp(min=1e-300))
-    shares = shares.reshape(-1, shares.shape[-1]).max(0)
+    shares = shares.max(tuple(range(shares.ndim - 1)))
     order = shares.argsort()
     stays = (shares[order].cumsum() > 1)[order.argsort()]
     masks = np.split(stays, np.cumsum([block.shape[-1] for block in blocks[:-1]], dtype=int))
