@@ -47,8 +47,8 @@ def pack_job(job: Job) -> bytes:
         pickler.dump(job)
     except (TypeError, ValueError, RuntimeError, pickle.PicklingError) as error:
         raise TypeError(
-            f"e_ops cannot be sent to the executor's workers: {error}; let its functions use only "
-            "objects that can be pickled, or use a ThreadPoolExecutor"
+            f"a function of the model, events or e_ops cannot be sent to the executor's workers: "
+            f"{error}; let it use only objects that can be pickled, or use a ThreadPoolExecutor"
         ) from error
     pickle.dump(pickler.found_varied, stream)
     return stream.getvalue()
