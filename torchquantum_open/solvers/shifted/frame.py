@@ -125,16 +125,17 @@ class Frame:
     def triggers(self, state: Qobj, act: Callable[[float, Qobj], Stage]) -> list[Trigger]:
         """For each mode, a mean that strays, and a highest level that fills further.
 
-        Only crossings fire, so each level lies above the value in `state`.
+        Only crossings fire, so each level lies above the value in `state`, and a loose `atol`
+        must not blur it.
         """
         threshold, triggers = self._model.threshold, []
-        levels = np.maximum(threshold, np.abs(self._observe(state)) + threshold / 100)
+        levels = np.maximum(threshold, np.abs(self._observe(state)) + threshold / 10)
         for k, mode in enumerate(self._model.modes):
             level = tensor_on(np.array(levels[..., k]), state.device)
             crowded = max(1.01 * _CROWDED, 2 * float(self.history.crowding[k]))
             conditions = {
-                "shift": Condition(mode.lowering, level, 1, modulus=True),
-                "cutoff": Condition(mode.edge, crowded, 1),
+                "shift": Condition(mode.lowering, level, 1, modulus=True, precision=0),
+                "cutoff": Condition(mode.edge, crowded, 1, precision=0),
             }
             triggers += [
                 Trigger(f"{name} of op_list[{k}]", act, condition, is_internal=True)
@@ -150,7 +151,7 @@ class Frame:
 
 
 def warn_of_crowding(modes: Sequence[Mode], crowding: np.ndarray) -> None:
-    for k in np.flatnonzero(crowding > _CROWDED):
+    for k in np.flatnonzero(crowding > _CROWDED).tolist():
         warnings.warn(
             f"the cutoff {modes[k].cutoff} of op_list[{k}] is too small for its fluctuations: the "
             f"highest level held a population of {crowding[k]:.1g} or more. Raise the cutoff "

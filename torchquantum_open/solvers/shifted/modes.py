@@ -74,7 +74,7 @@ class Mode:
 
 
 def _tidied(rho: Tensor) -> Tensor:
-    """Without the round-off that spoils a Hermitian matrix, which would double the engine's work."""
+    """A Hermitian matrix without its skew round-off, which would double the engine's work."""
     if not is_hermitian(Dense(rho)):
         return rho.resolve_conj()
     values = plain(rho)
@@ -104,6 +104,6 @@ def _mode_of(operator: Qobj, name: str, first: Qobj) -> Mode:
                 if is_close(mode.lowering, operator._matrix):
                     return mode
     raise ValueError(
-        f"{name} must be the plain annihilation operator of one subsystem, on the whole space, such "
-        f"as tensor(destroy(N), qeye(2)); got another {operator.type} with dims {operator.dims}"
+        f"{name} must be the plain annihilation operator of one subsystem, on the whole space, as "
+        f"tensor(destroy(N), qeye(2)) is; got another {operator.type} with dims {operator.dims}"
     )
