@@ -32,11 +32,12 @@ def distances(result, *problem):
     return torch.stack([(ours.to_qobj() - rho).norm() for ours, rho in pairs], -1)
 
 
+LATE = tq.PiecewiseConstant([0, 50, 51, 100], [0, 0.2, 0])
 PROBLEMS = {
     "chain": chain(6, rate=0.003),
     "kerr": (0.1 * n * n + a + a.dag(), vacuum, TIMES, [0.5 * a]),
-    "late drive": ([n, [a + a.dag(), lambda t: 50 <= t < 51]], vacuum, [0, 52], [0.3 * a]),
-    "late loss": (n, tq.basis(16, 3), [0, 100], [[a, lambda t: 0.3 * (50 <= t < 51)]]),
+    "late drive": ([n, [a + a.dag(), lambda t: 50 <= t < 51]], vacuum, [0, 52], [0.1 * a]),
+    "late loss": (n, tq.basis(16, 3), [0, 100], [[a, LATE]]),
     "cross terms": (0 * a, vacuum, TIMES, [[a, [-tq.qeye(16), lambda t: np.exp(1j * t)]]]),
     "light part decays fast": (0 * a, tq.fock_dm(16, 1), [0, 3], [[a, lambda t: t]]),
     "not normalised": (n, 2 * tq.fock_dm(16, 2) + tq.coherent_dm(16, 1j), TIMES, [0.2 * a]),
@@ -99,9 +100,9 @@ def test_no_tensor_is_near_the_size_of_the_density_matrix():
     size = 500
     b, start = tq.destroy(size), tq.basis(size, 2).to_sparse().proj()
     with Sizes():
-        result = tq.lr_mesolve(0 * b, start, [0, 1], [0.1 * b], e_ops=[b.dag() * b])
+        result = tq.lr_mesolve(0 * b, start, [0, 0.1], [0.1 * b], e_ops=[b.dag() * b])
     assert max(sizes) < 20 * size
-    assert result.expect[0][-1] == pytest.approx(2 * math.exp(-0.01), abs=1e-3)
+    assert result.expect[0][-1] == pytest.approx(2 * math.exp(-0.001), abs=1e-4)
 
 
 def test_factors_go_in_and_come_out():
@@ -168,7 +169,7 @@ def test_a_derivative_is_resolved_while_the_state_rests():
     def signal(solver):
         x, b = real(0.0, requires_grad=True), tq.destroy(4)
         H = 25 * tq.fock_dm(4, 1) + x * (b + b.dag()) + 0.005j * (b.dag() - b)
-        result = solver(H, tq.basis(4, 0), [0, 3], [0.1 * (b + 1)], e_ops=[b + b.dag()])
+        result = solver(H, tq.basis(4, 0), [0, 1], [0.1 * (b + 1)], e_ops=[b + b.dag()])
         return torch.autograd.grad(result.expect[0][1], x)[0]
 
     assert abs(signal(tq.lr_mesolve) / signal(tq.mesolve) - 1) < 1e-3

@@ -49,7 +49,7 @@ def weakest_trained_rate(c_ops: Sequence[Operator], start: Qobj, call: Call) -> 
 
 def applied(system: LinearSystem, columns: Tensor, time: float) -> Tensor:
     """The system's operator at `time`, times `columns`. Unlike a generator, it may be tall."""
-    values = system.table and system.table.at(np.array([time])).to(columns.dtype)
+    values = None if system.table is None else system.table.at(np.array([time])).to(columns.dtype)
     images = []
     for term in system.terms:
         image = term.apply(columns)
@@ -79,7 +79,8 @@ def after_jumps(
     # What is left out of the source of second jumps counts only as far as it can jump again.
     chance = min(max(step * highest_rate / 2, 1e-100), 1)
     heavy, light = pruned(once, spare / chance)
-    source, twice, lost = torch.cat(heavy, -1), [], lost_once + chance * light
+    source, lost = torch.cat(heavy, -1), lost_once + chance * light
+    twice: list[Tensor] = []
     if source.shape[-1]:
         source, cut = compressed(source, spare / chance, limit)
         twice, lost_twice = pruned(_images(channels, (step / 2) ** 0.5 * source, time), spare)

@@ -22,7 +22,7 @@ from torchquantum_open.solvers.low_rank.truncation import weight
 # This many random mixtures of the columns stand for all of them.
 _SKETCHES = 3
 # A state that is dark now may not stay so: steps grow gradually, and there are never very few.
-_GROWTH, _FEWEST = 1.5, 24
+_GROWTH, _FEWEST = 1.5, 8
 # In units of the duration: times this close are one, and steps this short would never end.
 _SAME_TIME, _HOPELESS = 1e-10, 1e-8
 _TINY = 1e-300
