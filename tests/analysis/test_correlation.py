@@ -210,6 +210,7 @@ def test_single_precision_whatever_the_default_device(drive):
         ({"reverse": {}}, "reverse must be"),
         ({"map": "parallel"}, "map and map_kw"),
         ({"saveat": [1]}, "saveat does not apply"),
+        ({"events": tq.Event(times=1)}, "events does not apply"),
         ({"options": {"store_states": False}}, "store_states"),
         ({"rtoll": 1e-3}, "no keyword 'rtoll'"),
         ({"max_t_plus_tau": -1}, "max_t_plus_tau must be"),
