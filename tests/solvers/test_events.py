@@ -193,3 +193,38 @@ def test_the_time_of_an_event_refuses_a_second_derivative():
 def test_bad_events_are_refused_by_name(make, error, message):
     with pytest.raises(error, match=message):
         tq.sesolve(SX, E, [0, 2], events=make())
+
+
+def test_a_condition_that_later_grows_large_is_located(backend):
+    for event in (
+        tq.Event(lambda t, state: math.exp(t), level=2, stop=True),
+        tq.Event(lambda t, state: math.exp(t) - 2, stop=True),
+    ):
+        close(fired(backend.sesolve(ZERO, E, [0, 30], events=event)), [math.log(2)], 1e-9)
+
+
+def test_a_level_far_below_the_largest_entry_of_its_operator(backend):
+    a, event = tq.destroy(30), tq.Event(tq.num(30) ** 4, level=1e-3)
+    result = backend.mesolve(0 * a, tq.basis(30, 1), [0, 7.5], [a], events=event)
+    close(fired(result), [math.log(1e3)], 1e-5)
+
+
+@pytest.mark.parametrize("start", [E, PE], ids=["ket", "matrix"])
+def test_a_level_that_is_only_just_passed(backend, watched, start):
+    result = backend.mesolve(SX, start, [0, 7], events=tq.Event(watched(SZ), level=0.9999))
+    half = math.acos(0.9999) / 2
+    expected = [half, *(k * math.pi + sign * half for k in (1, 2) for sign in (-1, 1))]
+    close(fired(result), expected, 1e-4)
+
+
+def test_two_conditions_for_one_instant_act_in_the_order_of_the_list(backend):
+    reset, stop = tq.Event(PE, lambda t, state: E, level=0.5), tq.Event(SZ, stop=True)
+    for events, names in (([stop, reset], [0]), ([reset, stop], [0, 1])):
+        result = backend.sesolve(SX, E, [0, 2], events=events)
+        assert [firing.name for firing in result.events] == names
+
+
+def test_a_listed_time_that_tlist_has_in_single_precision(backend):
+    flip = tq.Event(times=0.7, action=lambda t, state: SX * state)
+    result = backend.sesolve(ZERO, E, torch.tensor([0, 0.7, 1]), e_ops=[SZ], events=flip)
+    close(result.expect[0], [1, -1, -1], 1e-12)

@@ -19,6 +19,7 @@ class Bearings:
         sides: the sign of each, or 0 if it has yet to take one.
         offsets: what is to count as zero.
         bands: a value this near to zero has no sign.
+        widenings: a band grows to this share of the largest value so far.
         directions: for each condition, the sign to which it must change, or 0 for either.
         margin: crossings this soon after the earliest are found with it.
     """
@@ -26,6 +27,7 @@ class Bearings:
     sides: np.ndarray
     offsets: np.ndarray
     bands: np.ndarray
+    widenings: np.ndarray
     directions: np.ndarray
     margin: float
 

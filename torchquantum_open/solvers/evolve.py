@@ -54,7 +54,7 @@ def evolve_from(stage: LinearStage, call: Call, started: float) -> Result:
     with Progress(call.solver, call.options.progress_bar) as progress:
         course = _Course(stage, call, progress)
         start, stop = tlist.values[[0, -1]].tolist()
-        loop = Loop(course, stage, start, stop, call.options.settings.atol)
+        loop = Loop(course, stage, start, stop, call.options.settings)
         if is_tracked(tlist.tensor):
             loop.y = retime_start(stage.system, loop.y, tlist.tensor[0])
         try:

@@ -24,6 +24,19 @@ class Times(NamedTuple):
     def between(self, first: float, last: float) -> slice:
         return slice(self.values.searchsorted(first), self.values.searchsorted(last, "right"))
 
+    @property
+    def slack(self) -> float:
+        """The same time can differ by a float32 rounding between two lists."""
+        start, stop = self.values[0], self.values[-1]
+        return min(2e-7 * max(abs(start), abs(stop)), 1e-6 * (stop - start))
+
+    def snapped(self, other: "Times") -> "Times":
+        """`other`, on these times wherever it misses one by no more than the slack."""
+        places = self.values.searchsorted(other.values - self.slack).clip(max=len(self.values) - 1)
+        is_near = np.abs(self.values[places] - other.values) <= self.slack
+        exact = np.isin(other.values, self.values)
+        return Times(other.tensor, np.where(is_near & ~exact, self.values[places], other.values))
+
     def during(self, start: float, end: float, inclusive: bool) -> "Times":
         last = self.values.searchsorted(end, "right" if inclusive else "left")
         return self.part(slice(self.values.searchsorted(start), last))
@@ -50,9 +63,7 @@ def read_inner_times(given: Any, name: str, tlist: Times) -> Times:
     times = read_times(as_number(given, name).reshape(-1) if _is_single(given) else given, name)
     start, stop = tlist.values[0], tlist.values[-1]
     inside = times.values.clip(start, stop)
-    # The same time can differ by a float32 rounding between the two lists.
-    slack = min(2e-7 * max(abs(start), abs(stop)), 1e-6 * (stop - start))
-    for time in times.values[np.abs(times.values - inside) > slack]:
+    for time in times.values[np.abs(times.values - inside) > tlist.slack]:
         raise ValueError(
             f"{name} has the time {time}, outside tlist's range [{start}, {stop}]; extend tlist"
         )

@@ -81,7 +81,7 @@ class _Course(ABC):
     def refuse_derivative(self, trigger: Trigger) -> None:
         raise ValueError(
             f"trajectories have no derivative through the time of the event {trigger.name!r}, "
-            "which noise makes erratic; use fixed times=, or run under torch.no_grad()"
+            "which noise makes erratic; give it times= with no gradient, or use torch.no_grad()"
         )
 
     def cross(self, stage: RandomStage, y: Tensor, start: float, end: float, last: bool) -> Tensor:
@@ -95,7 +95,10 @@ class _Course(ABC):
         # A trajectory that was stopped holds its state for the remaining times.
         left = len(process.times) - wanted.stop if last else 0
         places = np.append(times.searchsorted(outputs), np.full(left, len(times) - 1))
-        keep, self._reported = process.keep[wanted.start : wanted.stop + left], int(wanted.stop + left)
+        keep, self._reported = (
+            process.keep[wanted.start : wanted.stop + left],
+            int(wanted.stop + left),
+        )
         index, slots = (tensor_on(p, y.device) for p in (places, (kept.cumsum() - 1)[places[keep]]))
         odds = self._odds * (y.real.new_ones(len(times)) if runs.odds is None else runs.odds[0])
         self._readings.append(runs.readings.index_select(-1, index))

@@ -87,7 +87,7 @@ class StagedSimulator:
         kind = Diffusing if isinstance(process, Diffusion) else Jumping
         course = kind(process, self._settings, draws, weight / plain(weight), self._differentiable)
         start_time, stop = process.times[[0, -1]].tolist()
-        loop = Loop(course, self._staging.first(first, log), start_time, stop, self._settings.atol)
+        loop = Loop(course, self._staging.first(first, log), start_time, stop, self._settings)
         loop.run()
         log.firings = [firing._replace(time=plain(firing.time)) for firing in loop.firings]
         log.varied = course.varied

@@ -10,15 +10,15 @@ from torch import Tensor
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import first_order_only, host_array, is_varied, plain
-from torchquantum_open.engines.contract import IntegrationFailure
+from torchquantum_open.engines.contract import IntegrationFailure, Settings
 from torchquantum_open.engines.retiming import rate_of_change
 from torchquantum_open.solvers.events.event import Firing
 from torchquantum_open.solvers.events.lookout import Lookout
 from torchquantum_open.solvers.events.trigger import Condition, Stage, Trigger
 from torchquantum_open.solvers.schedule import Times
 
-# Crossings within this share of the duration are simultaneous.
-_SIMULTANEOUS = 1e-9
+# Crossings are simultaneous within this share of the duration, or this many rtol of a sample.
+_SIMULTANEOUS, _SIMULTANEOUS_TURN = 1e-9, 20
 # An event is stuck once it fires this often in a row, each time within such a share of a sample.
 _MOST_REPEATS, _INSTANT = 4, 1e-3
 # The slope of a condition is a central difference over this share of a sample.
@@ -60,12 +60,12 @@ class Loop:
     """
 
     def __init__(
-        self, course: Course, stage: Stage, start: float, stop: float, atol: float
+        self, course: Course, stage: Stage, start: float, stop: float, settings: Settings
     ) -> None:
         self._course, self._stop, self._margin = course, stop, _SIMULTANEOUS * (stop - start)
         self._repeats: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
         self.stage, self.y, self.time = stage, stage.start(), start
-        self._atol = atol
+        self._settings = settings
         self._lookout = self._new_lookout()
         self.firings: list[Firing] = []
         self.stopped_at: Tensor | None = None
@@ -88,7 +88,7 @@ class Loop:
                 self._lookout.settle(self._lookout.at(self.y, end))
 
     def _new_lookout(self) -> Lookout:
-        return Lookout(self.stage, self.y, self.time, self._margin, self._atol)
+        return Lookout(self.stage, self.y, self.time, self._settings)
 
     def _none_crossed(self) -> np.ndarray:
         return np.zeros(self._lookout.bearings().sides.shape, bool)
@@ -98,9 +98,12 @@ class Loop:
         horizon = min([self._stop, *(float(t) for v in lists for t in v[v > self.time][:1])])
         if not self._lookout.conditions or self.time >= horizon:
             return horizon, self._none_crossed()
+        # Two conditions for one instant differ by the solver's error.
+        turning = self._settings.rtol * self._course.spacing(self.stage, self.time)
+        self._lookout.margin = margin = max(self._margin, _SIMULTANEOUS_TURN * turning)
         looked, found = self._course.scout(self.stage, self.y, self.time, horizon, self._lookout)
         end = min(looked, float(found.min()))
-        return end, found <= end + self._margin
+        return end, found <= end + margin
 
     def _listed(self, time: float) -> list[Due]:
         everyone = np.ones(self.y.shape[:-2], bool)

@@ -21,6 +21,8 @@ Probe = Callable[[np.ndarray], Tensor]
 _RADIANS, _FEWEST, _FEWEST_ON_A_PIECE = 0.5, 64, 8
 # Within a bracket, a polynomial through this many states is exact to round-off.
 _NODES = 12
+# How often the samples are made denser where a value turns back near its level.
+_TURN_ROUNDS = 2
 _SMALLEST_WINDOW, _LARGEST_WINDOW = 64, 4096
 
 
@@ -42,7 +44,9 @@ class Spacing:
         times = np.interp(here + np.arange(1, count + 1), self._counts, self._edges)
         end = horizon if here + count >= self._counts[-1] else min(times[-1], horizon)
         first = min(times[0], end) - time
-        times = np.concatenate([time + first * np.array(EARLY_SAMPLES), times, self._edges, [end]])
+        # Samples close to either end show the slopes there.
+        early, late = time + first * np.array(EARLY_SAMPLES), end - first * EARLY_SAMPLES[-1]
+        times = np.concatenate([early, times, self._edges, [late, end]])
         return np.unique(times[(times > time) & (times <= end)])
 
     def at(self, time: float) -> float:
@@ -85,13 +89,16 @@ def first_changes(values: np.ndarray, lookout: Lookout) -> tuple[np.ndarray, np.
     """
     bearings = lookout.bearings()
     values = values - bearings.offsets
-    signs = np.where(np.abs(values) > bearings.bands, np.sign(values), 0)
+    peaks = np.maximum.accumulate(np.abs(values))
+    bands = np.maximum(bearings.bands, bearings.widenings * peaks)
+    signs = np.where(np.abs(values) > bands, np.sign(values), 0)
     signs = np.concatenate([bearings.sides[None], signs])
     order = np.arange(len(signs)).reshape(-1, *[1] * (signs.ndim - 1))
     sides = np.take_along_axis(signs, np.maximum.accumulate(order * (signs != 0)), axis=0)[:-1]
     directions = bearings.directions.reshape(-1, *[1] * (signs.ndim - 2))
     fires = (signs[1:] * sides < 0) & (directions != sides)
     first = np.where(fires.any(0), fires.argmax(0), len(values))
+    lookout.note(peaks[min(first.min(), len(values) - 1)])
     return first, np.take_along_axis(sides, np.minimum(first, len(values) - 1)[None], axis=0)[0]
 
 
@@ -102,7 +109,13 @@ def sampled_crossings(
 
     A bracket around one of the `jumps` of the state is narrow already.
     """
-    first, sides = first_changes(lookout.read(probe(times), times), lookout)
+    values = lookout.read(probe(times), times)
+    for _ in range(_TURN_ROUNDS):
+        if not len(more := _near_turns(times, values - lookout.bearings().offsets)):
+            break
+        times, order = np.unique(np.append(times, more), return_index=True)
+        values = np.concatenate([values, lookout.read(probe(more), more)])[order]
+    first, sides = first_changes(values, lookout)
     found = np.full(first.shape, np.inf)
     if (sample := first.min()) == len(times):
         return found
@@ -117,6 +130,23 @@ def sampled_crossings(
 
         found[place] = _root(distance, low, high)
     return found
+
+
+def _near_turns(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """More times, around the vertices of parabolas that come near zero between the samples."""
+    values, gaps = values.reshape(len(times), -1), np.diff(times)[:, None]
+    slopes = np.diff(values, axis=0) / gaps
+    side, widths = np.sign(values[1:-1]), gaps[1:] + gaps[:-1]
+    bends = np.diff(slopes, axis=0) / widths
+    turns = (side * slopes[:-1] < 0) & (side * slopes[1:] > 0)
+    turns &= np.abs(values[1:-1]) < np.abs(bends) * widths**2 / 2
+    # A value that has settled on its level turns at every sample, by round-off.
+    turns &= np.abs(bends) * widths**2 > 1e-10 * np.abs(values).max(0)
+    sample, which = turns.nonzero()
+    middles = times[sample] + gaps[sample, 0] / 2
+    vertices = middles - slopes[sample, which] / (2 * bends[sample, which])
+    more = np.unique(vertices[:, None] + widths[sample] / 16 * np.array([-1, 0, 1]))
+    return more[(more > times[0]) & (more < times[-1])]
 
 
 def _interpolant(probe: Probe, low: float, high: float) -> Callable[[float], Tensor]:

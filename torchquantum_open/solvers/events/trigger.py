@@ -33,7 +33,7 @@ from torchquantum_open.solvers.schedule import Times, read_inner_times
 class Condition:
     """Re⟨O⟩ − level, or |⟨O⟩| − level if `modulus`, or a function's value − level.
 
-    Within `precision` of zero, in units of its scale, it has no sign. By default that is `atol`.
+    `precision` takes the place of `atol` in the band within which it has no sign.
     """
 
     source: Matrix | FunctionMeasure
@@ -60,11 +60,13 @@ class Condition:
         """What a kernel can watch, if it can."""
         if isinstance(self.source, FunctionMeasure):
             return None
-        level = host_array(self.level) if isinstance(self.level, Tensor) else np.array(self.level)
         with outside_transforms():
             matrix = self.source.with_values(plain(self.source.values))
             row = matrix.to_sparse() if form.is_ket else trace_row(matrix, form.by_columns)
-        return Gauge(row, form.is_ket, level, self.modulus)
+        return Gauge(row, form.is_ket, self.plain_level(), self.modulus)
+
+    def plain_level(self) -> np.ndarray:
+        return host_array(self.level) if isinstance(self.level, Tensor) else np.array(self.level)
 
     def size(self) -> float:
         """The scale of its values, if that is known beforehand; else 0."""
@@ -120,6 +122,7 @@ def _trigger(event: Event, place: int, equation: Equation, call: Call) -> Trigge
     name, condition, times = f"events[{place}]", None, None
     if event.times is not None:
         times = read_inner_times(event.times, f"{name}.times", call.tlist)
+        times = call.tlist.snapped(times)
         if not (np.diff(times.values) > 0).all():
             raise ValueError(f"{name}.times has a repeated time; list each once")
     else:

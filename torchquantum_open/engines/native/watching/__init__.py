@@ -31,12 +31,14 @@ def crossings(
     def worker(indices: Iterator[int]) -> None:
         for index in indices:
             member, generator, pieces = run.members[index], run.generator(index), run.pieces(index)
-            sides, offsets, bands = (
+            sides, offsets, bands, widenings = (
                 array.reshape(len(gauges), -1)[:, index].astype(np.float64)
-                for array in (bearings.sides, bearings.offsets, bearings.bands)
+                for array in (bearings.sides, bearings.offsets, bearings.bands, bearings.widenings)
             )
             levels = offsets + [of_member(gauge.level, member, 0) for gauge in gauges]
-            signs = Signs(levels, sides, bands, bearings.directions, bearings.margin, found[index])
+            signs = Signs(
+                levels, sides, bands, widenings, bearings.directions, bearings.margin, found[index]
+            )
             # Far enough past the earliest so far for a simultaneous crossing to leave its band.
             until = min(stop, start + _OVERSHOOT * (found.min() - start) + bearings.margin)
             work, dials = make_workspace(generator, pieces), _dials(run, member, gauges)
@@ -78,4 +80,5 @@ def _dials(run: Run, member: tuple[int, ...], gauges: Sequence[Gauge]) -> Dials:
         np.array([gauge.modulus for gauge in gauges]),
         np.empty((MAX_ORDER + 1, len(gauges)), np.complex128),
         np.empty(len(gauges), np.complex128),
+        np.empty((3, len(gauges))),
     )

@@ -19,7 +19,9 @@ from torchquantum_open.engines.native.taylor import (
 )
 from torchquantum_open.engines.watch import EARLY_SAMPLES
 
-_FEWEST_SAMPLES, _BISECTIONS = 16, 50
+_FEWEST_SAMPLES, _BISECTIONS, _TURN_BISECTIONS = 16, 50, 16
+# A slope is a difference over this share of the spacing of the samples.
+_NUDGE = 1e-5
 
 
 class Dials(NamedTuple):
@@ -36,6 +38,7 @@ class Dials(NamedTuple):
     moduli: np.ndarray
     series: np.ndarray  # scratch: the linear readings of each term
     readings: np.ndarray  # scratch
+    trends: np.ndarray  # scratch: the slopes at two samples, and the values at the second
 
 
 class Signs(NamedTuple):
@@ -44,6 +47,7 @@ class Signs(NamedTuple):
     levels: np.ndarray
     sides: np.ndarray
     bands: np.ndarray
+    widenings: np.ndarray
     directions: np.ndarray
     margin: float
     found: np.ndarray
@@ -82,6 +86,61 @@ def _value(dials: Dials, signs: Signs, j: int) -> float:
     return (abs(dials.readings[j]) if dials.moduli[j] else dials.readings[j].real) - signs.levels[j]
 
 
+@subroutine
+def _trend(
+    dials: Dials,
+    signs: Signs,
+    generator: Generator,
+    work: Workspace,
+    order: int,
+    s: float,
+    by: float,
+) -> None:
+    """Fill the values at s, and their changes over `by` at the slopes there."""
+    _read(dials, generator, work, order, s - _NUDGE * by)
+    for j in range(len(signs.found)):
+        dials.trends[1, j] = -_value(dials, signs, j) / _NUDGE
+    _read(dials, generator, work, order, s)
+    for j in range(len(signs.found)):
+        dials.trends[2, j] = _value(dials, signs, j)
+        dials.trends[1, j] += dials.trends[2, j] / _NUDGE
+
+
+@subroutine
+def _next_sample(
+    dials: Dials,
+    signs: Signs,
+    generator: Generator,
+    work: Workspace,
+    order: int,
+    before: float,
+    s: float,
+    spacing: float,
+) -> float:
+    """s, or an earlier turning point at which a value has crossed, only to come back by s.
+
+    The readings are left at that point, and the slopes of the one before are replaced by its own.
+    """
+    slopes = dials.trends
+    _trend(dials, signs, generator, work, order, s, spacing)
+    for j in range(len(signs.found)):
+        side = signs.sides[j]
+        turns = side * slopes[0, j] < 0 < side * slopes[1, j]
+        if not turns or signs.found[j] < np.inf or side * slopes[2, j] > 2 * side * slopes[1, j]:
+            continue
+        low, high = before, s
+        for _ in range(_TURN_BISECTIONS):
+            middle = 0.5 * (low + high)
+            _trend(dials, signs, generator, work, order, middle, spacing)
+            low, high = (middle, high) if side * slopes[1, j] < 0 else (low, middle)
+        if side * slopes[2, j] < -signs.bands[j]:
+            s = middle
+        _trend(dials, signs, generator, work, order, s, spacing)
+    for j in range(len(signs.found)):
+        slopes[0, j] = slopes[1, j]
+    return s
+
+
 @kernel
 def watch(
     generator: Generator,
@@ -106,13 +165,17 @@ def watch(
             _read_terms(dials, work, order)
         count = max(_FEWEST_SAMPLES, order)
         spacing, before = (end - time) / span / count, 0.0
-        for sample in range(0 if clock[STEPS] else -len(EARLY_SAMPLES), count):
-            s = spacing * (
-                sample + 1 if sample >= 0 else EARLY_SAMPLES[len(EARLY_SAMPLES) + sample]
-            )
-            _read(dials, generator, work, order, s)
+        sample = 0 if clock[STEPS] else -len(EARLY_SAMPLES)
+        _trend(dials, signs, generator, work, order, before, spacing)
+        for j in range(len(signs.found)):
+            dials.trends[0, j] = dials.trends[1, j]
+        while sample < count:
+            place = sample + 1 if sample >= 0 else EARLY_SAMPLES[len(EARLY_SAMPLES) + sample]
+            s = _next_sample(dials, signs, generator, work, order, before, spacing * place, spacing)
+            sample += s == spacing * place
             for j in range(len(signs.found)):
                 value, side = _value(dials, signs, j), signs.sides[j]
+                signs.bands[j] = max(signs.bands[j], signs.widenings[j] * abs(value))
                 if abs(value) <= signs.bands[j] or value * side > 0 or signs.found[j] < np.inf:
                     continue
                 signs.sides[j] = np.sign(value)
