@@ -227,3 +227,38 @@ moving_edge = tq.PiecewiseConstant(real([0, 0.5, 1], requires_grad=True), [0.1, 
 def test_bad_input_is_refused_by_name(change, error, message):
     with pytest.raises(error, match=message):
         tq.lr_mesolve(**{"H": n, "state0": vacuum, "tlist": [0, 1], "c_ops": [a]} | change)
+
+
+def test_a_loss_that_acts_only_between_two_steps_is_found():
+    """A packet runs down a chain and back, and leaks only while it touches the far end."""
+    sites, inner = 60, np.arange(1, 60)
+    hops = np.diag(np.append(np.sqrt(inner * (sites - inner)) * np.pi / 10, 0), 1)
+    sink = tq.basis(sites + 1, sites)
+    leak = 0.3 * sink * tq.basis(sites + 1, sites - 1).dag()
+    arguments = (tq.Qobj(hops + hops.T), tq.basis(sites + 1, 0), [0, 40], [leak])
+    found, exact = (
+        solve(*arguments, e_ops=[sink.proj()]).expect[0][-1]
+        for solve in (tq.lr_mesolve, tq.mesolve)
+    )
+    assert exact > 0.1
+    assert abs(found - exact) < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["population", "squeezing"])
+def test_a_derivative_that_a_light_component_carries(kind):
+    a, vacuum = tq.destroy(24), tq.basis(24, 0)
+
+    def slope(solve):
+        p = torch.tensor(
+            1e-5 if kind == "population" else 1e-2, dtype=torch.float64, requires_grad=True
+        )
+        H, start = 0.1 * a.dag() ** 2 * a**2, vacuum
+        if kind == "population":
+            start = tq.LowRankState([(1 - p).sqrt() * vacuum, p.sqrt() * tq.basis(24, 3)])
+            start = start if solve is tq.lr_mesolve else start.to_qobj()
+        else:
+            H = H + p * (a**2 + a.dag() ** 2)
+        result = solve(H, start, [0, 1], [0.5 * a], e_ops=[a.dag() * a])
+        return torch.autograd.grad(result.expect[0][-1], p)[0]
+
+    assert abs(slope(tq.lr_mesolve) - slope(tq.mesolve)) < 2e-3

@@ -203,3 +203,11 @@ def test_bad_arguments(change, error, message):
     arguments = {"H": drive, "state0": tq.basis(4, 0), "c_ops": loss, "op_list": [tq.destroy(4)]}
     with pytest.raises(error, match=message):
         tq.dsf_mesolve(tlist=TIMES, dsf_params=1.0, **arguments | change)
+
+
+def test_a_full_cutoff_is_noticed_when_parity_keeps_the_highest_level_empty():
+    def H(op_list, _):
+        return op_list[0] ** 2 + op_list[0].dag() ** 2
+
+    with pytest.warns(UserWarning, match="too small for its fluctuations"):
+        tq.dsf_mesolve(H, tq.basis(8, 0), [0, 1], None, [tq.destroy(8)])

@@ -1,7 +1,6 @@
 """A master equation as a solver splits it into trajectories, and what must hold for that."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
@@ -10,20 +9,21 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.dims import SCALAR, Dims
-from torchquantum_open.core.matrix import Dense, Matrix, Sparse
+from torchquantum_open.core.matrix import Dense
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.matrix.roots import sqrtm
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.table import Table, sliver_width
-from torchquantum_open.core.tracking import host_array, is_varied, outside_transforms, plain
+from torchquantum_open.core.tracking import is_varied, outside_transforms, plain
 from torchquantum_open.engines.process import Sum
 from torchquantum_open.engines.system import LinearSystem
+from torchquantum_open.solvers.conservation import changes_norm, changes_trace
 from torchquantum_open.solvers.equation import Equation, Part
 from torchquantum_open.solvers.intake import Call, Operator, require_dims
 from torchquantum_open.solvers.parts import hamiltonian_part, on_stacked_columns, on_the_left
 
-# How far a start may be from a state, and how much weight H may gain or lose over the solve.
+# How far a start may be from a state.
 _SLACK = 1e-6
 
 
@@ -57,13 +57,13 @@ class Unravelling:
         system = replace(equation, parts=list(chain(*groups))).system(call)
         rest = iter(system.terms)
         drift, unitary, superoperator, *sums = (tuple(islice(rest, len(g))) for g in groups)
-        if _leaks(unitary, system.table, call, _norm_rate):
+        if changes_norm(unitary, system.table, call):
             raise ValueError(
                 f"{call.solver} needs a Hermitian H, but this one changes the norm; "
                 "give losses as collapse operators, or use mesolve"
             )
         loses_form = equation.hermitian_if is not None and system.hermitian_block is None
-        if loses_form or _leaks(superoperator, system.table, call, _trace_rate):
+        if loses_form or changes_trace(superoperator, system.table, call):
             names = " + ".join(operator.name for operator in superoperators)
             raise ValueError(
                 f"{call.solver} needs a Liouvillian that keeps the state Hermitian and of trace 1, "
@@ -112,52 +112,6 @@ def checked_state(state: Qobj, space: Dims, name: str, call: Call) -> Qobj:
                 "mesolve takes other operators"
             )
     return state.unit() if is_ket and is_varied(state._matrix.values) else state
-
-
-def _entries(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    values = host_array(matrix.values).reshape(*matrix.batch_shape, -1)
-    if isinstance(matrix, Sparse):
-        return matrix.pattern.rows, matrix.pattern.cols, values
-    return *np.divmod(np.arange(values.shape[-1]), matrix.shape[1]), values
-
-
-def _phases(count: int) -> np.ndarray:
-    return np.exp(2j * np.pi * np.random.default_rng(0).random(count))
-
-
-def _norm_rate(matrix: Matrix) -> np.ndarray:
-    """z†Kz for a random z. Its real part vanishes if K conserves the norm."""
-    rows, cols, values = _entries(matrix)
-    z = _phases(matrix.shape[0])
-    return np.asarray((values * z[rows].conj() * z[cols]).sum(-1))
-
-
-def _trace_rate(matrix: Matrix) -> np.ndarray:
-    """tr 𝓛Z for a random Z."""
-    rows, cols, values = _entries(matrix)
-    on_diagonal = rows % (math.isqrt(matrix.shape[0]) + 1) == 0
-    return np.asarray((values * (on_diagonal * _phases(matrix.shape[1])[cols])).sum(-1))
-
-
-def _leaks(terms: Sum, table: Table | None, call: Call, rate_of: Callable) -> bool:
-    """Whether the real part of the terms' summed rates amounts to something over the solve."""
-    if not terms:
-        return False
-    lengths = np.diff(call.span[[0, -1]] if table is None else table.edges)
-    samples = None if table is None else table.samples()
-    # Axes: batch, piece, time within the piece.
-    rates, rounding, allowed = np.zeros((1, 1), complex), np.zeros((1, 1)), _SLACK
-    for term in terms:
-        assert term.left is not None
-        factor, values = np.ones((1, 1)), host_array(term.left.values)
-        if samples is not None and term.coefficient is not None:
-            factor = samples[..., term.coefficient, :]
-            # Conjugate functions that are written separately are also sampled separately.
-            allowed += call.options.coefficient_tolerance * term.left.shape[0]
-        rates = rates + rate_of(term.left)[..., None, None] * factor
-        sizes = np.abs(values).reshape(*term.left.batch_shape, 1, 1, -1).sum(-1)
-        rounding = rounding + 4 * np.finfo(values.dtype).eps * sizes * np.abs(factor)
-    return bool((((np.abs(rates.real) - rounding).mean(-1) * lengths).sum(-1) > allowed).any())
 
 
 def _refuse_moving_switch(channels: Sequence[Sum], table: Table | None, solver: str) -> None:

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Unpack
 
@@ -22,6 +23,7 @@ __all__ = ["lr_mesolve"]
 
 # A cut of this share of what a collapse operator can move spoils the derivative to it.
 _NOTICEABLE = 0.02
+_ATTEMPTS, _SHORTENING = 5, 4
 
 
 def lr_mesolve(
@@ -66,13 +68,19 @@ def lr_mesolve(
             )
     space = common_space(hamiltonian, collapses)
     accuracy = _read_accuracy(rank, max_rank, tol, space.shape[0])
-    run = Run(hamiltonian, collapses, e_ops, accuracy, call)
-    stage = run.first_stage(read_start(state0, space, call), outputs)
-    try:
-        result = run.result(evolve_from(stage, call, started))
-    except SolverError as failure:
-        failure.result = failure.result and run.result(failure.result)
-        raise
+    start = read_start(state0, space, call)
+    for _ in range(_ATTEMPTS):
+        run = Run(hamiltonian, collapses, e_ops, accuracy, call)
+        try:
+            result = run.result(evolve_from(run.first_stage(start, outputs), call, started))
+        except SolverError as failure:
+            failure.result = failure.result and run.result(failure.result)
+            raise
+        if run.was_limited or not run.longest_step or not (result.error > accuracy.tol).any():
+            break
+        # Steps are sized on the state so far, and what came next was faster.
+        settings = replace(call.options.settings, max_step=run.longest_step / _SHORTENING)
+        call.options = replace(call.options, settings=settings)
     _warn_if_inaccurate(result, accuracy, run)
     return result
 

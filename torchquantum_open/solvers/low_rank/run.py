@@ -14,7 +14,8 @@ from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.matrix import Dense
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.qobjevo import QobjEvo
-from torchquantum_open.core.tracking import host_array, is_varied
+from torchquantum_open.core.tracking import host_array, is_varied, plain
+from torchquantum_open.solvers.conservation import changes_norm
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.events.trigger import Trigger
 from torchquantum_open.solvers.intake import Call, Operator
@@ -51,6 +52,7 @@ class Run:
 
     Attributes:
         was_limited: whether the limit on the rank has cost more than a cut was allowed to.
+        longest_step: of those taken.
         trained_weight: the most that the weakest collapse operator with a derivative can move.
     """
 
@@ -60,7 +62,8 @@ class Run:
         self._H, self._c_ops, self._accuracy, self._call = H, c_ops, accuracy, call
         self._e_ops, self._size = e_ops, H.dims.shape[0]
         self._record: list[tuple[float, int, Tensor]] = []
-        self.was_limited, self.trained_weight = False, 1.0
+        self.was_limited, self.trained_weight, self.longest_step = False, 1.0, 0.0
+        self._fineness = 1.0
 
     def first_stage(self, start: LowRankState, outputs: np.ndarray) -> LinearStage:
         """`outputs` are all the times at which the state is looked at."""
@@ -98,15 +101,30 @@ class Run:
         places = np.searchsorted(times, host_array(found.times), "right") - 1
         device = found.times.device
         error = torch.stack([e.expand(self._call.batch_shape) for e in errors], -1)
+        final_state = found.final_state and _state(found.final_state)
         states: Any = {
             "states": [_state(held) for held in found.states],
-            "final_state": found.final_state and _state(found.final_state),
+            "final_state": final_state,
         }
+        error = error.index_select(-1, tensor_on(places, device))
+        if final_state is not None:
+            last = torch.maximum(error[..., -1], self._trace_gap(final_state))
+            error = torch.cat([error[..., :-1], last.unsqueeze(-1)], -1)
         return LowRankResult(
             **vars(found) | states,
             rank=tensor_on(np.array(ranks)[places], device),
-            error=error.index_select(-1, tensor_on(places, device)),
+            error=error,
         )
+
+    def _trace_gap(self, state: LowRankState) -> Tensor:
+        """K drains the trace exactly, so this shows jumps that came and went between two steps."""
+        call, trace = self._call, plain(state.tr()).real
+        gap = (trace / self._trace - 1).abs() - 10 * call.options.settings.rtol
+        gap = gap - 1e3 * torch.finfo(trace.dtype).eps
+        if not (gap > self._error).any():
+            return torch.zeros_like(gap)
+        unitary = Equation(on_the_left(hamiltonian_part(self._H)), state._held).system(call)
+        return gap * (not changes_norm(unitary.terms, unitary.table, call))
 
     def _begin(self, factor: Tensor, outputs: np.ndarray) -> LinearStage:
         call, tol, start = self._call, self._accuracy.tol, self._wrapped(factor)
@@ -123,6 +141,8 @@ class Run:
             rate = weakest_trained_rate(self._c_ops, start, call)
             self.trained_weight = min(1, rate * self._duration)
             tol *= float(np.clip(self._gauge.fastest_jumps * self._duration, 1e-12, 1))
+        if any(map(is_varied, [factor, *self._stage.system.tensors(), *self._channels.tensors()])):
+            self._fineness = self._accuracy.tol * _lightest_share(factor, self._accuracy.tol)
         max_step = call.options.settings.max_step
         self._steps = Steps(outputs, systems, self._gauge, _FOR_STEPS * tol, max_step)
         self._steps.advance(None)
@@ -131,7 +151,8 @@ class Run:
     def _jump(self, time: float, state: Qobj) -> LinearStage:
         factor, steps = state._matrix.values, self._steps
         step, (tol, limit, is_fixed) = steps.end - steps.start, self._accuracy
-        share = _FOR_CUTS * tol * self.trained_weight
+        share = _FOR_CUTS * tol * min(self.trained_weight, self._fineness)
+        self.longest_step = max(self.longest_step, step)
         bending, rate = self._gauge.error(factor, time), self._gauge.fastest_jumps
         allowance = (share * step / self._duration * self._trace).expand(bending.shape)
         # A fixed rank is filled with all but what is far below the tolerance.
@@ -173,6 +194,18 @@ class Run:
 
     def _wrapped(self, factor: Tensor) -> Qobj:
         return Qobj._wrap(Dense(factor), factor_dims(self._H.dims, factor.shape[-1]))
+
+
+def _lightest_share(factor: Tensor, tol: float) -> float:
+    """How much lighter than `tol` a trainable start's lightest column is; at most 1.
+
+    A cut of weight w errs by √w in a derivative, and by more if the parameter is itself a weight.
+    """
+    if not is_varied(factor):
+        return 1.0
+    weights = np.abs(host_array(factor)) ** 2
+    shares = weights.sum(-2) / weights.sum((-2, -1))[..., None].clip(1e-300)
+    return float(min(1, shares.min(initial=1, where=shares > 0) / tol))
 
 
 def _at(time: float, act: Callable[[Any, Qobj], LinearStage]) -> Trigger:

@@ -67,7 +67,7 @@ class History:
         axes: the subsystem of each shifted mode.
         times: from when each frame holds.
         moves: each frame's α less `alpha0`, of shape (*batch, modes).
-        crowding: for each mode, the largest population that was seen in its highest level.
+        crowding: for each mode, the largest population that was seen in its top levels.
     """
 
     axes: list[int]
@@ -154,7 +154,7 @@ def warn_of_crowding(modes: Sequence[Mode], crowding: np.ndarray) -> None:
     for k in np.flatnonzero(crowding > _CROWDED).tolist():
         warnings.warn(
             f"the cutoff {modes[k].cutoff} of op_list[{k}] is too small for its fluctuations: the "
-            f"highest level held a population of {crowding[k]:.1g} or more. Raise the cutoff "
+            f"top levels held a population of {crowding[k]:.1g} or more. Raise the cutoff "
             "until the results stop changing",
             stacklevel=3,
         )

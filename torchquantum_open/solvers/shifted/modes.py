@@ -21,21 +21,23 @@ class Mode:
 
     Attributes:
         lowering: its annihilation operator on the whole space.
-        edge: the projector on its highest level.
+        edge: the projector on its top levels: two, as a parity may keep either of them empty.
     """
 
     def __init__(self, sizes: list[int], axis: int, like: Qobj) -> None:
         self.axis, self.cutoff = axis, sizes[axis]
         self._split = math.prod(sizes[:axis]), self.cutoff, math.prod(sizes[axis + 1 :])
         a = destroy(self.cutoff, device=like.device, dtype=like.dtype)._matrix
-        top, one = np.array([self.cutoff - 1]), a.values.new_ones(1)
+        self._top = top = np.arange(self.cutoff)[-2 if self.cutoff > 3 else -1 :]
         self.lowering = self._extended(a)
-        self.edge = self._extended(Sparse.from_entries(a.shape, top, top, one))
+        self.edge = self._extended(
+            Sparse.from_entries(a.shape, top, top, a.values.new_ones(len(top)))
+        )
         self._roots = np.sqrt(np.arange(1, self.cutoff))
         self._positions, self._vectors = np.linalg.eigh(np.diag(self._roots, -1))
 
     def moments(self, state: Qobj) -> tuple[np.ndarray, np.ndarray]:
-        """⟨a⟩ and the population of the highest level, for each batch member."""
+        """⟨a⟩ and the population of the top levels, for each batch member."""
         y = host_array(state._matrix.to_dense().values)
         if state.type == "ket":
             y = y.reshape(*state.batch_shape, *self._split)
@@ -45,7 +47,7 @@ class Mode:
             reduced = np.einsum("...injimj->...nm", y)
         weight = np.abs(reduced.trace(0, -2, -1)).clip(np.finfo(reduced.dtype).tiny)
         mean = reduced.diagonal(-1, -2, -1) @ self._roots
-        return mean / weight, np.abs(reduced[..., -1, -1]) / weight
+        return mean / weight, np.abs(reduced[..., self._top, self._top].sum(-1)) / weight
 
     def recentred(self, state: Qobj, shift: np.ndarray) -> Qobj:
         """D†ψ or D†ρD, where D = exp(shift a† − shift* a)."""
