@@ -101,7 +101,7 @@ class Run:
         places = np.searchsorted(times, host_array(found.times), "right") - 1
         device = found.times.device
         error = torch.stack([e.expand(self._call.batch_shape) for e in errors], -1)
-        final_state = found.final_state and _state(found.final_state)
+        final_state = None if found.final_state is None else _state(found.final_state)
         states: Any = {
             "states": [_state(held) for held in found.states],
             "final_state": final_state,
