@@ -85,7 +85,8 @@ def caveats(ours: Timing, peer: Timing, left_out: list[str], allowed: str) -> li
     if not peer.accurate:
         remarks.append(f"no timed peer setting is within {allowed}; the fastest is shown.")
     if left_out:
-        remarks.append(f"estimated to be slower, and not run in full: {', '.join(left_out)}.")
+        names = ", ".join(left_out)
+        remarks.append(f"not run in full, as estimated to be slower or over the budget: {names}.")
     return remarks
 
 

@@ -13,6 +13,7 @@ import torch
 from torchquantum_open.core.tracking import is_tracked
 from torchquantum_open.engines.autograd import differentiable_block
 from torchquantum_open.engines.contract import Block, Engine, IntegrationFailure, Monitor, Settings
+from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Process, Simulator
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.watch import Bearings, Gauge
@@ -82,6 +83,14 @@ def crossings(
     """Watch the gauges in the native engine's kernel, which alone can; see there."""
     watching = import_module("torchquantum_open.engines.native.watching")
     return cast(np.ndarray, watching.crossings(problem, gauges, bearings, settings))
+
+
+def jump_crossings(
+    process: Process, draws: Draws, gauges: Sequence[Gauge], bearings: Bearings, settings: Settings
+) -> np.ndarray:
+    """As `crossings`, along one trajectory of a plain jump process."""
+    engine = _trajectories("native").simulator(process, settings)
+    return cast(np.ndarray, engine.crossings(draws, gauges, bearings))
 
 
 def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:

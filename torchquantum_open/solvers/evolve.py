@@ -92,7 +92,7 @@ class _Course:
     def scout(
         self, stage: LinearStage, y: Tensor, start: float, horizon: float, lookout: Lookout
     ) -> tuple[float, np.ndarray]:
-        settings, gauges = self._settings, [c.gauge(stage.form) for c in lookout.conditions]
+        settings = self._settings
 
         def problem(times: np.ndarray) -> Problem:
             whole = stage.problem(y, np.append(start, times), np.ones(1 + len(times), bool))
@@ -104,10 +104,9 @@ class _Course:
                 blocks = integrate(plain_problem, settings, Monitor())
                 return Block.joined(blocks).states.movedim(-3, 0)[1:]
 
-        known = [gauge for gauge in gauges if gauge is not None]
-        if settings.engine == "native" and len(known) == len(gauges):
+        if gauges := lookout.gauges(settings.engine):
             return horizon, crossings(
-                problem(np.array([horizon])), known, lookout.bearings(), settings
+                problem(np.array([horizon])), gauges, lookout.bearings(), settings
             )
         times = self._spacings.of(stage.system).after(start, self._windows.size(y), horizon)
         found = sampled_crossings(probe, start, times, lookout)

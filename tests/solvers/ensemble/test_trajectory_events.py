@@ -36,6 +36,18 @@ def test_a_crossing_between_jumps_is_located(backend):
     assert {len(jumps) for jumps in result.col_times} == {0, 1}
 
 
+@pytest.mark.parametrize("H", [SX, tq.liouvillian(SX)], ids=["kets", "matrices"])
+def test_the_kernel_and_python_see_the_same_crossings(H):
+    def firings(condition):
+        event = tq.Event(condition, level=0.3)
+        return tq.mcsolve(H, E, [0, 3], [SM], events=event, ntraj=4, seed=0).events
+
+    in_python = firings(lambda t, state: tq.expect(SZ, state))
+    assert sum(map(len, in_python)) > 8
+    for found, expected in zip(firings(SZ), in_python, strict=True):
+        close([firing.time for firing in found], [firing.time for firing in expected], 2e-6)
+
+
 def kicked(solver, angle, **keywords):
     def kick(t, state):
         U = (-1j * angle * SX).expm()

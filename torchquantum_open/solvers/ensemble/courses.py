@@ -18,7 +18,7 @@ from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.tracking import host_array, is_varied, outside_transforms
 from torchquantum_open.engines.contract import Settings
-from torchquantum_open.engines.dispatch import simulator
+from torchquantum_open.engines.dispatch import jump_crossings, simulator
 from torchquantum_open.engines.draws import Draws, child
 from torchquantum_open.engines.process import Diffusion, JumpLog, Process, Runs
 from torchquantum_open.engines.system import LinearSystem
@@ -72,8 +72,8 @@ class _Course(ABC):
         self._steps = 0
 
     @abstractmethod
-    def _segment(self, part: Process, end: float) -> Runs:
-        """Run `part` for the record. Its times may go on past `end`, and that is forgotten."""
+    def _segment(self, stage: RandomStage, y: Tensor, times: np.ndarray, keep: np.ndarray) -> Runs:
+        """Run through `times` for the record. It may go on past them, and that is forgotten."""
 
     def spacing(self, stage: RandomStage, time: float) -> float:
         return self._spacings.of(stage.system).at(time)
@@ -90,7 +90,7 @@ class _Course(ABC):
         outputs, keep = process.times[wanted], process.keep[wanted]
         times = np.unique(np.concatenate([[start, end], outputs]))
         kept = np.isin(times, outputs[keep]) | (times == end)
-        runs = self._segment(self._part(stage, y, times, kept), end)
+        runs = self._segment(stage, y, times, kept)
 
         # A trajectory that was stopped holds its state for the remaining times.
         left = len(process.times) - wanted.stop if last else 0
@@ -119,11 +119,11 @@ class _Course(ABC):
                 "draws probabilities from it, so return state.unit()"
             )
         starts = stage.process.scaled(y, weight).unsqueeze(-3)
-        return replace(stage.process, starts=starts, times=times, keep=keep)
+        system = stage.system.between(times[0], times[-1])
+        return replace(stage.process, system=system, starts=starts, times=times, keep=keep)
 
     def _simulate(self, part: Process, draws: Draws, recorded: bool) -> Runs:
         """Derivatives are kept only in what is `recorded`, and only if that is differentiable."""
-        part = replace(part, system=part.system.between(part.times[0], part.times[-1]))
         if any(map(is_varied, part.tensors())):
             if recorded and self._differentiable:
                 return simulator(part, replace(self._settings, engine="torch")).run(draws)
@@ -145,12 +145,22 @@ class Jumping(_Course):
         times = spacing.after(start, self._windows.size(y), horizon)
         self._scouted = float(times[-1])
 
-        def run(wanted: np.ndarray) -> Runs:
+        def part(wanted: np.ndarray) -> Process:
             # Always to the same end, so that the steps, and the jumps found on them, are the same.
             times = np.unique(np.concatenate([[start, self._scouted], wanted]))
-            part = replace(self._part(stage, y, times, np.isin(times, wanted)), observables=())
-            return self._simulate(part, self._numbers(), recorded=False)
+            return replace(self._part(stage, y, times, np.isin(times, wanted)), observables=())
 
+        def run(wanted: np.ndarray) -> Runs:
+            return self._simulate(part(wanted), self._numbers(), recorded=False)
+
+        if gauges := lookout.gauges(self._settings.engine):
+            watched, bearings = part(times[:0]), lookout.bearings()
+            with outside_transforms():
+                found = jump_crossings(
+                    watched.plain(), self._numbers(), gauges, bearings, self._settings
+                )
+            self._windows.adapt(found)
+            return self._scouted, found
         jumps = run(times[:0]).jumps
         assert jumps is not None
         near = jumps.times[:, None] + _AROUND_A_JUMP * spacing.at(start) * np.array([-1, 1])
@@ -173,10 +183,10 @@ class Jumping(_Course):
         (seed,), segment = self._draws.seeds, len(self._jumps)
         return Draws([child(seed, segment) if segment else seed])
 
-    def _segment(self, part: Process, end: float) -> Runs:
-        if self._scouted > end:
-            times, keep = np.append(part.times, self._scouted), np.append(part.keep, False)
-            part = replace(part, times=times, keep=keep)
+    def _segment(self, stage: RandomStage, y: Tensor, times: np.ndarray, keep: np.ndarray) -> Runs:
+        if self._scouted > (end := times[-1]):
+            times, keep = np.append(times, self._scouted), np.append(keep, False)
+        part = self._part(stage, y, times, keep)
         runs, self._scouted = self._simulate(part, self._numbers(), recorded=True), -np.inf
         counts, times, channels = runs.jumps or (
             np.zeros(0, int),
@@ -221,8 +231,8 @@ class Diffusing(_Course):
         gains = binned(self._gains, -1) if self._gains else None
         return replace(runs, signals=binned(self._signals, -2), gains=gains)
 
-    def _segment(self, part: Process, end: float) -> Runs:
-        runs = self._simulate(*self._on_steps(part), recorded=True)
+    def _segment(self, stage: RandomStage, y: Tensor, times: np.ndarray, keep: np.ndarray) -> Runs:
+        runs = self._simulate(*self._on_steps(self._part(stage, y, times, keep)), recorded=True)
         self._signals += filter(torch.is_tensor, [runs.signals])
         self._gains += filter(torch.is_tensor, [runs.gains])
         return runs

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchquantum_open.core.tracking import host_array, plain
 from torchquantum_open.engines.contract import Settings
-from torchquantum_open.engines.watch import Bearings
+from torchquantum_open.engines.watch import Bearings, Gauge
 from torchquantum_open.solvers.events.trigger import Condition, Stage
 from torchquantum_open.solvers.schedule import Times
 
@@ -49,6 +49,12 @@ class Lookout:
         return Bearings(
             self._sides, self._offsets, self._bands, self._widenings, self._directions, self.margin
         )
+
+    def gauges(self, engine: str) -> list[Gauge] | None:
+        """The conditions, if a kernel of that engine can watch them all."""
+        found = [c.gauge(self.form) for c in self.conditions] if engine == "native" else [None]
+        known = [gauge for gauge in found if gauge is not None]
+        return known if len(known) == len(found) else None
 
     def read(self, states: Tensor, times: np.ndarray) -> np.ndarray:
         """The values in states of shape (time, *batch, n, m), as (time, conditions, *batch)."""

@@ -99,7 +99,7 @@ def _drift_to(voyage: Voyage, run: int, stop: float) -> bool:
     while not (voyage.clock[STATUS] or voyage.control.cancelled[0]):
         if voyage.clock[TIME] >= stop:
             return True
-        step_towards(voyage, run, stop, -np.inf)
+        step_towards(voyage, run, stop, -np.inf, None)
     return False
 
 

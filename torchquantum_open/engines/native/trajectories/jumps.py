@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchquantum_open.engines.native.dials import glance, is_done
 from torchquantum_open.engines.native.forward import STATUS, STEPS, TIME
 from torchquantum_open.engines.native.jit import kernel, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH
@@ -16,7 +17,12 @@ from torchquantum_open.engines.native.trajectories.algebra import (
     read_factors,
     row,
 )
-from torchquantum_open.engines.native.trajectories.passage import Voyage, depart, step_towards
+from torchquantum_open.engines.native.trajectories.passage import (
+    Voyage,
+    Watch,
+    depart,
+    step_towards,
+)
 
 # A step aims this far past the jump that the last step's decay predicts: the rest would be wasted.
 _OVERSHOOT = 1.25
@@ -54,11 +60,14 @@ def _jump(voyage: Voyage, rates: np.ndarray, drawn: float) -> int:
 
 
 @kernel
-def run_jumps(voyage: Voyage, starts: np.ndarray, uniform: np.ndarray, log: Log) -> int:
+def run_jumps(
+    voyage: Voyage, starts: np.ndarray, uniform: np.ndarray, log: Log, watch: Watch | None
+) -> int:
     """Run a trajectory from each start; return their steps, or −1 if one ran out of numbers.
 
     A trajectory reads a threshold, then at each jump a channel (if there is a choice) and the next
-    threshold. `uniform` has two numbers for each place in the log, and one more.
+    threshold. `uniform` has two numbers for each place in the log, and one more. With a `watch`,
+    there is one start, and its trajectory ends after the first crossing.
     """
     clock, stop, steps = voyage.clock, voyage.reports.times[-1], 0
     for run in range(len(starts)):
@@ -69,7 +78,9 @@ def run_jumps(voyage: Voyage, starts: np.ndarray, uniform: np.ndarray, log: Log)
             time = clock[TIME]
             # The floor keeps the aim from rounding back to the present.
             aim = time + max(-_OVERSHOOT * level / rate, 1e-9 * abs(time)) if rate > 0 else stop
-            fallen, crossed = step_towards(voyage, run, aim if time < aim < stop else stop, level)
+            fallen, crossed = step_towards(
+                voyage, run, aim if time < aim < stop else stop, level, watch
+            )
             if clock[STATUS] or voyage.control.cancelled[0]:
                 return steps
             level = min(level - fallen, 0.0)
@@ -82,6 +93,11 @@ def run_jumps(voyage: Voyage, starts: np.ndarray, uniform: np.ndarray, log: Log)
                 level = math.log(uniform[run, used - 1])
                 log.times[run, count], log.channels[run, count] = clock[TIME], channel
                 count += channel >= 0
+                if watch is not None:
+                    glance(watch.dials, watch.signs, voyage.model.drift, voyage.work, clock[TIME])
+            if watch is not None:  # noqa: SIM102 (Numba prunes only a plain test for None)
+                if is_done(watch.signs, clock[TIME]):
+                    break
         log.counts[run] = count
         steps += int(clock[STEPS])
     return steps

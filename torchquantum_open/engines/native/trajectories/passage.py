@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchquantum_open.engines.native.dials import Dials, Signs, scan
 from torchquantum_open.engines.native.forward import (
     OUTPUTS,
     OVERFLOW,
@@ -44,6 +45,11 @@ class Reports(NamedTuple):
     slots: np.ndarray  # for each time, which of `states` it has, or −1
     readings: np.ndarray  # (trajectory, observable, time), zero at first
     states: np.ndarray  # (trajectory, slot · size)
+
+
+class Watch(NamedTuple):
+    dials: Dials
+    signs: Signs
 
 
 class Voyage(NamedTuple):
@@ -119,7 +125,9 @@ def _crossing(
 
 
 @subroutine
-def step_towards(voyage: Voyage, run: int, stop: float, level: float) -> tuple[float, bool]:
+def step_towards(
+    voyage: Voyage, run: int, stop: float, level: float, watch: Watch | None
+) -> tuple[float, bool]:
     """Take one step from a state of weight 1 to another, cut short where log(weight) = `level`.
 
     Returns the logarithm of the weight that the step left, and whether it was cut short.
@@ -138,6 +146,8 @@ def step_towards(voyage: Voyage, run: int, stop: float, level: float) -> tuple[f
         if crossed:
             s = _crossing(model, work, order, s, at_end, level)
             end = min(end, time + s * span)
+    if watch is not None:
+        scan(watch.dials, watch.signs, model.drift, work, order, time, span, s, clock[STEPS] == 0)
     index = int(clock[OUTPUTS])
     while index < len(reports.times) and reports.times[index] <= end:
         spare = row(work, np.int64(SPARE))

@@ -1,17 +1,20 @@
 """Feeds the trajectory kernels, one batch member at a time, and gathers what they write."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.matrix import identity
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.contract import Settings
 from torchquantum_open.engines.draws import Draws
+from torchquantum_open.engines.functionals import trace_rows
 from torchquantum_open.engines.native import forward
+from torchquantum_open.engines.native.dials import make_dials, make_signs
 from torchquantum_open.engines.native.pairs import of_member
 from torchquantum_open.engines.native.run import make_control, raise_any_failure
 from torchquantum_open.engines.native.taylor import Workspace, make_workspace
@@ -19,8 +22,9 @@ from torchquantum_open.engines.native.threads import run_members
 from torchquantum_open.engines.native.trajectories.diffusion import Signals, run_diffusion
 from torchquantum_open.engines.native.trajectories.jumps import Log, run_jumps
 from torchquantum_open.engines.native.trajectories.model import Model, Models
-from torchquantum_open.engines.native.trajectories.passage import Reports, Voyage
+from torchquantum_open.engines.native.trajectories.passage import Reports, Voyage, Watch
 from torchquantum_open.engines.process import Diffusion, JumpLog, Process, Runs
+from torchquantum_open.engines.watch import Bearings, Gauge
 
 Report = Callable[[float], None] | None
 # Takes a member's index, its voyage and its starts, and runs its trajectories.
@@ -106,6 +110,24 @@ class JumpSimulator(_Simulator):
     _room = 255
 
     def run(self, draws: Draws, report: Report = None) -> Runs:
+        return self._run(draws, report, lambda index: None)
+
+    def crossings(self, draws: Draws, gauges: Sequence[Gauge], bearings: Bearings) -> np.ndarray:
+        """Along one trajectory, the time at which each condition first crosses in each member."""
+        process, found = self.process, np.empty((len(self.members), len(gauges)))
+        starts, size = process.starts, process.system.hermitian_block
+        unit = identity(size or starts.shape[-2], starts.dtype, starts.device)
+        weight = Gauge(trace_rows([unit], starts) if size else unit, not size, np.zeros(()), False)
+
+        def watch(index: int) -> Watch:
+            member = self.members[index]
+            dials = make_dials([*gauges, weight], member, self.models.layout)
+            return Watch(dials, make_signs(gauges, bearings, member, found[index]))
+
+        self._run(draws, None, watch)
+        return found.T.reshape(len(gauges), *self.batch_shape)
+
+    def _run(self, draws: Draws, report: Report, watch: Callable[[int], Watch | None]) -> Runs:
         uniform = draws.uniform(2 * self._room + 1)
         logs: dict[int, Log] = {}
         steps = np.zeros(len(self.members), np.int64)
@@ -117,7 +139,7 @@ class JumpSimulator(_Simulator):
                 shape = (len(draws), numbers.shape[1] // 2)
                 counts, rates = np.zeros(len(draws), np.int64), np.empty(len(self.process.channels))
                 log = Log(counts, np.empty(shape), np.empty(shape, np.int32), rates)
-                steps[index] = run_jumps(voyage, starts, numbers, log)
+                steps[index] = run_jumps(voyage, starts, numbers, log, watch(index))
                 if steps[index] >= 0:
                     break
                 self._room = max(self._room, 4 * shape[1])
