@@ -80,6 +80,17 @@ from torchquantum_open.measures.entropy import (
 from torchquantum_open.measures.expectation import expect, variance
 from torchquantum_open.measures.phase_space.distributions import qfunc, wigner
 from torchquantum_open.measures.separability import concurrence, negativity
+from torchquantum_open.operators.baths.bosonic import BosonicBath
+from torchquantum_open.operators.baths.fermionic import (
+    FermionicBath,
+    LorentzianBath,
+    LorentzianPadeBath,
+)
+from torchquantum_open.operators.baths.thermal import (
+    DrudeLorentzBath,
+    DrudeLorentzPadeBath,
+    UnderDampedBath,
+)
 from torchquantum_open.operators.bosons import (
     coherent,
     coherent_dm,
@@ -153,13 +164,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Bloch",
+    "BosonicBath",
     "CubicSpline",
     "DissipativeIsing",
+    "DrudeLorentzBath",
+    "DrudeLorentzPadeBath",
     "DynamicDimsResult",
     "Event",
+    "FermionicBath",
     "Firing",
     "Interrupted",
     "Lattice",
+    "LorentzianBath",
+    "LorentzianPadeBath",
     "LowRankResult",
     "LowRankState",
     "Module",
@@ -171,6 +188,7 @@ __all__ = [
     "Result",
     "SolverError",
     "TrajectoryResult",
+    "UnderDampedBath",
     "adjoint",
     "anim_wigner",
     "basis",

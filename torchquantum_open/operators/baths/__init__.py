@@ -1,0 +1,1 @@
+"""Environments whose correlation functions are sums of exponentials."""

@@ -1,0 +1,84 @@
+"""A bath's exponents at one moment: as arrays for the solver, and one by one for the user."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from torchquantum_open.core.qobj import Qobj
+
+_KINDS = {kind: kind for kind in ("R", "I", "RI", "+", "-")}
+
+
+@dataclass(frozen=True, eq=False)
+class BathExponent:
+    """One term c·exp(−vk·t) of a correlation function, with QuTiP's attributes.
+
+    Attributes:
+        type: "R" for c = ck, "I" for c = i·ck, "RI" for c = ck + i·ck2; "+" or "-" for fermions.
+        dim: 2 for a fermionic exponent, which is excited at most once; else None.
+        sigma_bar_k_offset: where a fermionic exponent's partner of the other sign is, from here.
+    """
+
+    types: ClassVar[Any] = StrEnum("types", _KINDS)  # type: ignore[misc]
+
+    type: str
+    dim: int | None
+    Q: Qobj
+    ck: Tensor
+    vk: Tensor
+    ck2: Tensor | None
+    sigma_bar_k_offset: int | None
+    tag: Any
+
+    @property
+    def fermionic(self) -> bool:
+        return self.type in ("+", "-")
+
+    @property
+    def coefficient(self) -> Tensor:
+        if self.ck2 is not None:
+            return self.ck + 1j * self.ck2
+        return 1j * self.ck if self.type == "I" else self.ck
+
+    @property
+    def exponent(self) -> Tensor:
+        return self.vk
+
+
+class Expansion(NamedTuple):
+    """The tensors are complex128, all of the shape (*batch, exponents).
+
+    Attributes:
+        kinds: each exponent's type. Fermionic ones come in pairs, "+" and then "-".
+        first: the coefficients of the real part of C(t), or those of C⁺(t) and C⁻(t).
+        second: the coefficients of its imaginary part, or the conjugate of each partner's.
+    """
+
+    Q: Qobj
+    tag: Any
+    kinds: tuple[str, ...]
+    first: Tensor
+    second: Tensor
+    rates: Tensor
+
+    @property
+    def fermionic(self) -> bool:
+        return self.kinds[0] == "+"
+
+    def exponents(self) -> list[BathExponent]:
+        columns = (values.unbind(-1) for values in (self.first, self.second, self.rates))
+        return [
+            BathExponent(
+                type=BathExponent.types[kind],
+                dim=2 if self.fermionic else None,
+                Q=self.Q,
+                ck=second if kind == "I" else first,
+                vk=rate,
+                ck2=second if kind == "RI" else None,
+                sigma_bar_k_offset={"+": 1, "-": -1}.get(kind),
+                tag=self.tag,
+            )
+            for kind, first, second, rate in zip(self.kinds, *columns, strict=True)
+        ]
