@@ -8,6 +8,7 @@ from torchquantum_open.analysis.correlation import (
     correlation_3op_1t,
     correlation_3op_2t,
 )
+from torchquantum_open.analysis.heom_solver import HEOMSolver
 from torchquantum_open.analysis.spectrum import spectrum, spectrum_correlation_fft
 from torchquantum_open.analysis.steady.fourier import steadystate_fourier
 from torchquantum_open.analysis.steady.steadystate import steadystate
@@ -149,6 +150,8 @@ from torchquantum_open.plot.phase_space import anim_wigner, plot_wigner
 from torchquantum_open.solvers.dynamic_dims.dfd_mesolve import DynamicDimsResult, dfd_mesolve
 from torchquantum_open.solvers.ensemble.result import Interrupted, TrajectoryResult
 from torchquantum_open.solvers.events.event import Event, Firing
+from torchquantum_open.solvers.heom.heomsolve import heomsolve
+from torchquantum_open.solvers.heom.state import HEOMResult
 from torchquantum_open.solvers.low_rank.lr_mesolve import lr_mesolve
 from torchquantum_open.solvers.low_rank.state import LowRankResult, LowRankState
 from torchquantum_open.solvers.mcsolve import mcsolve
@@ -173,6 +176,8 @@ __all__ = [
     "Event",
     "FermionicBath",
     "Firing",
+    "HEOMResult",
+    "HEOMSolver",
     "Interrupted",
     "Lattice",
     "LorentzianBath",
@@ -236,6 +241,7 @@ __all__ = [
     "fock_dm",
     "ghz_state",
     "groundstate",
+    "heomsolve",
     "hinton",
     "identity",
     "inv",

@@ -75,7 +75,7 @@ class _Course:
             call.tlist, options.saveat, options.store_states, bool(self._keys)
         )
         y = stage.start()
-        require_room((len(self._saved.values), *y.shape), y)
+        require_room((len(self._saved.values), *y.shape[:-2], *stage.kept_shape), y)
         timed = [call.tlist.tensor] if is_tracked(call.tlist.tensor) else []
         self._settings = self._resolved([y, *stage.system.tensors(), *timed])
         self._spacings, self._windows = Spacings(call.span, options.settings.max_step), Windows()
@@ -164,8 +164,9 @@ class _Course:
         stage, end = loop.stage, self._call.tlist.tensor[-1:]
         if loop.stopped_at is None and self._call.options.saveat is None and self._states:
             return self._states[-1]
+        assert isinstance(stage, LinearStage)
         y = loop.y.unsqueeze(0)
-        return stage.form.objects(retime_outputs(stage.system, y, end) if is_tracked(end) else y)[0]
+        return stage.kept(retime_outputs(stage.system, y, end) if is_tracked(end) else y)[0]
 
     def _resolved(self, tensors: Sequence[Tensor]) -> Settings:
         tracked = any(map(is_tracked, tensors))

@@ -49,6 +49,14 @@ class LinearStage:
     def form(self) -> StateForm:
         return StateForm.of(self.equation)
 
+    @property
+    def kept_shape(self) -> tuple[int, int]:
+        return self.equation.start.shape
+
+    def kept(self, states: Tensor) -> list[Qobj]:
+        """What the result keeps of each of the engine's states along the first axis."""
+        return self.form.objects(states)
+
     def start(self) -> Tensor:
         state = self.equation.state()
         return state.expand(*self.batch_shape, *state.shape[-2:]) if self.batch_shape else state
@@ -69,7 +77,7 @@ class Segment:
     def __init__(
         self, stage: LinearStage, y: Tensor, ends: tuple[float, float], outputs: Times, saved: Times
     ) -> None:
-        self._form, self._observables = stage.form, stage.observables
+        self._kept, self._observables = stage.kept, stage.observables
         self._outputs, self._saved = outputs, saved
         times = np.unique(np.concatenate([ends, outputs.values, saved.values]))
         keep = np.zeros(len(times), bool)
@@ -128,7 +136,7 @@ class Segment:
             self._values = joined or values
         saved = self._saved.part(self._saved.between(times[0], times[-1]))
         if len(saved.values):
-            self.states += self._form.objects(states_at(saved))
+            self.states += self._kept(states_at(saved))
         if self._covered == len(self.problem.times):
             self.last_state = by_time[-1].clone()
 

@@ -23,7 +23,7 @@ from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.tracking import plain
 
 # The largest bound on the error of a state that we return. The error itself is usually far less.
-_WORST_ERROR = {torch.complex128: 1e-5, torch.complex64: 1e-2}
+WORST_ERROR = {torch.complex128: 1e-5, torch.complex64: 1e-2}
 # Above this bound, the solution is refined.
 _GOOD_ERROR = 1e-8
 # How far the probe's entries stand above the residual. A singular M escapes once in so many times.
@@ -45,7 +45,7 @@ class Balance:
     """
 
     def __init__(self, generator: Generator, whole: KroneckerSum, arguments: str) -> None:
-        self.levels, self.worst_error = generator.levels, _WORST_ERROR[generator.dtype]
+        self.levels, self.worst_error = generator.levels, WORST_ERROR[generator.dtype]
         n, L, self._jumps = self.levels, whole.plain(), generator.jumps
         self.harmonics = L.size // n**2
         self.L, self.scale = L, torch.where(L.norm > 0, L.norm, 1.0)
@@ -76,7 +76,7 @@ class Balance:
         state = self.hermitian_part(both)
         gain = length(both - state) / size
         solved = length(source - self.M.apply(both)) < 1e-2 * size
-        resolved = gain * ROUNDING * self.scale <= _WORST_ERROR[torch.complex128]
+        resolved = gain * ROUNDING * self.scale <= WORST_ERROR[torch.complex128]
         return Verdict(state, gain, solved & resolved & (gain * self.noise <= self.worst_error))
 
     def preconditioner(self, member: tuple[int, ...], shift: complex) -> Inverse:

@@ -111,14 +111,18 @@ class Stage(Protocol):
 
 def read_events(equation: Equation, call: Call) -> list[Trigger]:
     """The call's `events`, checked."""
+    return [read_event(event, k, equation, call) for k, event in enumerate(listed_events(call))]
+
+
+def listed_events(call: Call) -> Sequence[Event]:
     given = call.options.given.get("events", ())
     events = [given] if isinstance(given, Event) else given
     if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
         raise TypeError(f"events must be a tq.Event or a list of them, got {given!r:.80}")
-    return [_trigger(event, place, equation, call) for place, event in enumerate(events)]
+    return events
 
 
-def _trigger(event: Event, place: int, equation: Equation, call: Call) -> Trigger:
+def read_event(event: Event, place: int, equation: Equation, call: Call) -> Trigger:
     name, condition, times = f"events[{place}]", None, None
     if event.times is not None:
         times = read_inner_times(event.times, f"{name}.times", call.tlist)
