@@ -156,6 +156,8 @@ from torchquantum_open.solvers.low_rank.lr_mesolve import lr_mesolve
 from torchquantum_open.solvers.low_rank.state import LowRankResult, LowRankState
 from torchquantum_open.solvers.mcsolve import mcsolve
 from torchquantum_open.solvers.mesolve import mesolve
+from torchquantum_open.solvers.redfield.brmesolve import brmesolve
+from torchquantum_open.solvers.redfield.tensor import bloch_redfield_tensor
 from torchquantum_open.solvers.result import Result
 from torchquantum_open.solvers.sesolve import sesolve
 from torchquantum_open.solvers.shifted.dsf_mcsolve import dsf_mcsolve
@@ -198,6 +200,8 @@ __all__ = [
     "anim_wigner",
     "basis",
     "bell_state",
+    "bloch_redfield_tensor",
+    "brmesolve",
     "coherent",
     "coherent_dm",
     "concurrence",
