@@ -61,6 +61,13 @@ def test_spectrum_and_correlation_are_qutips(name):
     )
 
 
+@pytest.mark.parametrize("name", FERMIONIC)
+@pytest.mark.parametrize("method", ["power_spectrum_plus", "power_spectrum_minus"])
+def test_spectra_of_leads_are_qutips(name, method):
+    ours, theirs = (getattr(bath, method)(np.linspace(-3, 3, 7)) for bath in both(name))
+    np.testing.assert_allclose(ours, theirs, atol=1e-13)
+
+
 @pytest.mark.parametrize("name", ["DrudeLorentzBath", "DrudeLorentzPadeBath"])
 def test_terminator_is_qutips(name):
     (delta, ours), (expected, theirs) = (bath.terminator() for bath in both(name))

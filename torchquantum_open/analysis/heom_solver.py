@@ -59,7 +59,7 @@ class HEOMSolver:
         return solve_hierarchy(*model, state0, tlist, e_ops, given, self.odd_parity)
 
     def steady_state(self) -> tuple[Qobj, HierarchyADOsState]:
-        """The system's steady state and the whole hierarchy's, by sparse LU; differentiable.
+        """The system's steady state and the whole hierarchy's, with their derivatives.
 
         Raises:
             SolverError: if it is not unique.

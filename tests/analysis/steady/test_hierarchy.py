@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+import torch
 from scipy.integrate import quad
 from scipy.special import expit
 
 import torchquantum_open as tq
 from tests.solvers.heom import models
 from tests.solvers.heom.models import QUTIP, assert_same_ados, real
+from torchquantum_open.analysis.steady import hierarchy
 
 SX, SY, SZ = tq.sigmax(), tq.sigmay(), tq.sigmaz()
 
@@ -55,7 +57,9 @@ def test_the_current_through_a_level_is_landauers():
         (tq.jmat(1, "x") ** 2, tq.jmat(1, "y") ** 2 + tq.jmat(1, "z"), 0.1, "not unique"),
     ],
 )
-def test_it_says_when_there_are_several(H, Q, lam, message):
+@pytest.mark.parametrize("largest_direct", [0, 4000])
+def test_it_says_when_there_are_several(H, Q, lam, message, largest_direct, monkeypatch):
+    monkeypatch.setattr(hierarchy, "_LARGEST_DIRECT", largest_direct)
     with pytest.raises(tq.SolverError, match=message):
         tq.HEOMSolver(H, tq.DrudeLorentzBath(Q, lam, 0.5, 0.5, 1), 3).steady_state()
 
@@ -72,3 +76,15 @@ def test_it_says_when_there_are_several(H, Q, lam, message):
 def test_bad_input_is_refused(H, keywords, message):
     with pytest.raises(ValueError, match=message):
         tq.HEOMSolver(H, models.spin_boson(tq)[1], 2, **keywords).steady_state()
+
+
+def test_iteration_agrees_with_factorisation_from_weak_to_strong_coupling(monkeypatch):
+    def solve():
+        lam = real([1e-6, 0.1, 2.0], requires_grad=True)
+        bath = tq.DrudeLorentzPadeBath(SZ, lam, 0.5, 0.5, 2)
+        rho, _ = tq.HEOMSolver(0.25 * SZ + 0.5 * SX, bath, 6).steady_state()
+        return rho.data, torch.autograd.grad(tq.expect(SX, rho).sum(), lam)[0] * lam
+
+    direct = solve()
+    monkeypatch.setattr(hierarchy, "_LARGEST_DIRECT", 0)
+    torch.testing.assert_close(solve(), direct, rtol=0, atol=1e-9)

@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -252,3 +253,33 @@ def test_a_restart_needs_the_same_hierarchy():
     state = tq.heomsolve(H, bath, depth, rho, TIMES, options=ADOS).final_ado_state
     with pytest.raises(ValueError, match=r"state0 belongs to .* \[RI R\] and max_depth=3"):
         tq.heomsolve(H, bath, depth + 1, state, TIMES)
+
+
+def test_near_a_pole_the_result_is_right_or_refused():
+    def solve(offset, depth):
+        bath = tq.DrudeLorentzBath(SZ, 0.1, 1 + offset, 0.5 / np.pi, 1)
+        return tq.heomsolve(SX, bath, depth, UP, [0, 3], e_ops=[SZ]).expect[0][-1].item()
+
+    assert solve(1e-2, 10) == pytest.approx(solve(1e-2, 7), abs=1e-8)
+    assert solve(1e-3, 3) == pytest.approx(solve(-1e-3, 3), abs=1e-3)
+    with pytest.raises(ValueError, match="rounding errors spoil the result"):
+        solve(1e-3, 10)
+
+
+def test_large_ados_alone_are_no_fault():
+    bath = tq.BosonicBath(SZ, [1.0], [1.0], [-30.0], [1.0])
+    result = tq.heomsolve(0 * SZ, bath, 50, PLUS, [0, 2], e_ops=[SX], **TIGHT)
+    assert result.expect[0][-1].item() == pytest.approx(dephased(bath, real(2)).item(), abs=1e-9)
+
+
+def test_a_detached_state_can_be_saved_and_continued():
+    bath = tq.DrudeLorentzBath(SZ, real(0.1, requires_grad=True), 0.5, 0.5, 1)
+    state = tq.heomsolve(SX, bath, 3, UP, [0, 1], options=ADOS, **TIGHT).final_ado_state
+    loaded = pickle.loads(pickle.dumps(state.detach()))
+    assert not loaded.rho.requires_grad
+    assert not loaded.exponents[0].ck.requires_grad
+    continued, whole = (
+        tq.heomsolve(SX, bath, 3, start, times, options=ADOS, **TIGHT).final_ado_state
+        for start, times in ((loaded, [1, 2]), (UP, [0, 2]))
+    )
+    assert_same_ados(continued, whole, 1e-9)

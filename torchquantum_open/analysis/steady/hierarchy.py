@@ -12,7 +12,13 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.analysis.linear.implicit import linear_solve
-from torchquantum_open.analysis.linear.inverses import ROUNDING, length, sparse_lu
+from torchquantum_open.analysis.linear.inverses import (
+    ROUNDING,
+    Inverse,
+    iterative,
+    length,
+    sparse_lu,
+)
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum, Product
 from torchquantum_open.analysis.steady.balance import WORST_ERROR, Verdict, not_unique
 from torchquantum_open.analysis.steady.generator import read_generator, start_call
@@ -22,6 +28,9 @@ from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.tracking import outside_transforms, plain
 from torchquantum_open.solvers.heom.hierarchy import Hierarchy, read_baths
 from torchquantum_open.solvers.heom.state import HierarchyADOsState
+
+# Beyond this many unknowns, the factors of the whole hierarchy fill in too much.
+_LARGEST_DIRECT = 4000
 
 
 def steady_hierarchy(H: Any, bath: Any, max_depth: int) -> HierarchyADOsState:
@@ -38,11 +47,12 @@ def steady_hierarchy(H: Any, bath: Any, max_depth: int) -> HierarchyADOsState:
         for among, within in hierarchy.couplings
     ]
     G = system.L.within(len(hierarchy.ados)) + KroneckerSum(tuple(products))
-    y = _null_vector(G, n, dtype).unflatten(-1, (-1, n * n))
+    y = _null_vector(G, n, hierarchy.ados.levels, dtype).unflatten(-1, (-1, n * n))
+    hierarchy.require_resolved(y.to(dtype), 1.0)
     return HierarchyADOsState.of(_without_skew(y, n, dtype).to(dtype), hierarchy)
 
 
-def _null_vector(G: KroneckerSum, n: int, dtype: torch.dtype) -> Tensor:
+def _null_vector(G: KroneckerSum, n: int, levels: np.ndarray, dtype: torch.dtype) -> Tensor:
     diagonal, entries = np.arange(n) * (n + 1), np.arange(G.size)
     with outside_transforms():
         fixed = G.plain()
@@ -59,7 +69,7 @@ def _null_vector(G: KroneckerSum, n: int, dtype: torch.dtype) -> Tensor:
             (G.size, G.size), np.zeros(n), diagonal, weight.expand(*G.batch_shape, n)
         )
         anchor = KroneckerSum(((row,),))
-        inverse = sparse_lu(fixed + anchor)
+        inverse = _invert(fixed + anchor, levels)
         probe = tensor_on(np.exp(2j * np.pi * np.random.default_rng(0).random(G.size)), G.device)
         response = inverse(probe, False)
         # Only ρ is judged: ADOs deep in the hierarchy may be far larger, and matter far less.
@@ -72,6 +82,29 @@ def _null_vector(G: KroneckerSum, n: int, dtype: torch.dtype) -> Tensor:
             raise not_unique(Verdict(response, gain, unique), False, remedy)
         source = weight * tensor_on((entries == 0) + 0j, G.device)
     return linear_solve(G + anchor, source, inverse)
+
+
+def _invert(M: KroneckerSum, levels: np.ndarray) -> Inverse:
+    """By LU, or else by GMRES, which turns to LU where it stalls."""
+    if M.size <= _LARGEST_DIRECT or levels.max() < 2:
+        return sparse_lu(M)
+    block = M.size // len(levels)
+
+    def preconditioner(index: tuple[int, ...]) -> Inverse:
+        """Exact for ρ and the first level, which set the slow rates; deeper ADOs stand alone."""
+        whole = M.member(index).assembled().to_sparse()
+        rows, cols = whole.pattern.rows // block, whole.pattern.cols // block
+        kept = whole.select((rows == cols) | (np.maximum(levels[rows], levels[cols]) < 2))
+        return sparse_lu(KroneckerSum(((kept,),)))
+
+    rough = iterative(M, preconditioner, fallback=True)
+
+    def refined(b: Tensor, adjoint: bool) -> Tensor:
+        """Slow relaxation magnifies a residual, so a second pass brings that down to rounding."""
+        x = rough(b, adjoint)
+        return x + rough(b - (M.dag() if adjoint else M).apply(x), adjoint)
+
+    return refined
 
 
 def _without_skew(y: Tensor, n: int, dtype: torch.dtype) -> Tensor:

@@ -56,6 +56,10 @@ class Bath(Module):
             if not getattr(self, name).ndim:
                 raise TypeError(f"{name} must be a list with a number for each exponent, got one")
 
+    def _argument(self, value: Any, name: str) -> Tensor:
+        """Times or frequencies."""
+        return real_parameter(as_number(value, name, device=self.Q.device), name, None)
+
     def _read(self, name: str) -> Tensor:
         return parameter(as_number(getattr(self, name), name, device=self.Q.device), name, None)
 

@@ -7,12 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.matrix.storage import sum_at, take
 from torchquantum_open.core.tracking import host_array, is_tracked
 from torchquantum_open.operators.baths.base import Bath, require_equal_lengths, require_positive
-from torchquantum_open.operators.baths.expansion import Expansion
-from torchquantum_open.operators.checks import real_parameter
+from torchquantum_open.operators.baths.expansion import Expansion, spectrum_of, with_room
 
 __all__ = ["BosonicBath"]
 
@@ -50,7 +48,7 @@ class BosonicBath(Bath):
     def correlation_function(self, t: Any) -> Tensor:
         """C(t) of the exponents, with C(−t) = C(t)*, in the shape (*batch, *t.shape)."""
         t = self._argument(t, "t")
-        coefficients, rates = self._terms(t.ndim)
+        coefficients, rates = (with_room(values, t) for values in self._terms())
         past = t < 0
         values = (coefficients * torch.exp(-rates * torch.where(past, -t, t)[..., None])).sum(-1)
         return torch.where(past, values.conj(), values)
@@ -65,25 +63,15 @@ class BosonicBath(Bath):
         return self._exact_spectrum(w) if exact else self._expanded_spectrum(w)
 
     def _expanded_spectrum(self, w: Tensor) -> Tensor:
-        coefficients, rates = self._terms(w.ndim)
-        if not host_array(rates).real.all():
-            raise ValueError(
-                "an exponent that does not decay has no finite power spectrum; give each of "
-                "vk_real and vk_imag a positive real part"
-            )
-        return 2 * (coefficients / (rates - 1j * w[..., None])).real.sum(-1)
+        return spectrum_of(*self._terms(), w)
 
     def _exact_spectrum(self, w: Tensor) -> Tensor:
         return self._expanded_spectrum(w)
 
-    def _argument(self, value: Any, name: str) -> Tensor:
-        return real_parameter(as_number(value, name, device=self.Q.device), name, None)
-
-    def _terms(self, axes: int) -> tuple[Tensor, Tensor]:
-        """Coefficients and rates, with room for an argument's `axes` after the batch."""
+    def _terms(self) -> tuple[Tensor, Tensor]:
+        """The coefficients and rates of C(t)."""
         expansion = self._expansion()
-        spread = (..., *[None] * axes, slice(None))
-        return (expansion.first + 1j * expansion.second)[spread], expansion.rates[spread]
+        return expansion.first + 1j * expansion.second, expansion.rates
 
     def _expansion(self) -> Expansion:
         ck_real, vk_real, ck_imag, vk_imag = self._read_lists(

@@ -1,12 +1,13 @@
 """A bath's exponents at one moment: as arrays for the solver, and one by one for the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.core.tracking import host_array
 
 _KINDS = {kind: kind for kind in ("R", "I", "RI", "+", "-")}
 
@@ -21,7 +22,7 @@ class BathExponent:
         sigma_bar_k_offset: where a fermionic exponent's partner of the other sign is, from here.
     """
 
-    types: ClassVar[Any] = StrEnum("types", _KINDS)  # type: ignore[misc]
+    types: ClassVar[Any] = StrEnum("types", _KINDS, qualname="BathExponent.types")  # type: ignore[misc]
 
     type: str
     dim: int | None
@@ -45,6 +46,10 @@ class BathExponent:
     @property
     def exponent(self) -> Tensor:
         return self.vk
+
+    def detach(self) -> "BathExponent":
+        ck2 = None if self.ck2 is None else self.ck2.detach()
+        return replace(self, Q=self.Q.detach(), ck=self.ck.detach(), vk=self.vk.detach(), ck2=ck2)
 
 
 class Expansion(NamedTuple):
@@ -82,3 +87,18 @@ class Expansion(NamedTuple):
             )
             for kind, first, second, rate in zip(self.kinds, *columns, strict=True)
         ]
+
+
+def with_room(values: Tensor, argument: Tensor) -> Tensor:
+    """`values` of the shape (*batch, exponents), with room for the argument's axes in between."""
+    return values[(..., *[None] * argument.ndim, slice(None))]
+
+
+def spectrum_of(coefficients: Tensor, rates: Tensor, w: Tensor) -> Tensor:
+    """∫ C(t) exp(iwt) dt, for C(t) = Σ c·exp(−νt) = C(−t)*."""
+    if not host_array(rates).real.all():
+        raise ValueError(
+            "an exponent that does not decay has no finite power spectrum; give each rate vk a "
+            "positive real part"
+        )
+    return 2 * (with_room(coefficients, w) / (with_room(rates, w) - 1j * w[..., None])).real.sum(-1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.operators.baths.base import Bath, require_equal_lengths, require_positive
-from torchquantum_open.operators.baths.expansion import Expansion
+from torchquantum_open.operators.baths.expansion import Expansion, spectrum_of
 from torchquantum_open.operators.baths.poles import (
     require_off_matsubara,
     require_off_poles,
@@ -39,6 +39,16 @@ class FermionicBath(Bath):
         super().__init__(Q, tag)
         self._hold_lists(ck_plus=ck_plus, vk_plus=vk_plus, ck_minus=ck_minus, vk_minus=vk_minus)
         self._expansion()
+
+    def power_spectrum_plus(self, w: Any) -> Tensor:
+        """The rate at which a level at w fills: J(w) f((w − μ)/T), as the exponents give it."""
+        terms = self._expansion()
+        return spectrum_of(terms.first[..., ::2], terms.rates[..., ::2], -self._argument(w, "w"))
+
+    def power_spectrum_minus(self, w: Any) -> Tensor:
+        """The rate at which it empties: J(w) f((μ − w)/T)."""
+        terms = self._expansion()
+        return spectrum_of(terms.first[..., 1::2], terms.rates[..., 1::2], self._argument(w, "w"))
 
     def _expansion(self) -> Expansion:
         names = ("ck_plus", "vk_plus", "ck_minus", "vk_minus")

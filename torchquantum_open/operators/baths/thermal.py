@@ -14,7 +14,7 @@ from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.operators.baths.base import Bath, require_positive
 from torchquantum_open.operators.baths.bosonic import BosonicBath
-from torchquantum_open.operators.baths.expansion import Expansion
+from torchquantum_open.operators.baths.expansion import Expansion, with_room
 from torchquantum_open.operators.baths.poles import (
     CLOSEST,
     require_off_matsubara,
@@ -57,7 +57,7 @@ class ThermalBath(BosonicBath):
         raise NotImplementedError
 
     def _exact_spectrum(self, w: Tensor) -> Tensor:
-        *parameters, T = (value[..., 0][(..., *[None] * w.ndim)] for value in self._checked())
+        *parameters, T = (with_room(value, w)[..., 0] for value in self._checked())
         return 2 * self._friction(w, *parameters) * T * _emission(w / T)
 
 

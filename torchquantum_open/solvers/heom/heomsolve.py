@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.matrix import Dense
 from torchquantum_open.core.matrix.entries import tolerance
@@ -100,13 +99,14 @@ def solve_hierarchy(
         Observables(lifted, whole, call, from_states=is_tracked(call.tlist.tensor)),
         triggers,
         call.batch_shape,
-        hierarchy.space,
+        hierarchy,
+        float(np.abs(host_array(start._matrix.values)[..., 0, :]).max()),
         bool(call.options.given.get("store_ados")),
     )
 
     def finished(result: Result) -> HEOMResult:
         if HierarchyADOsState.of(whole.state(), hierarchy).rho.isherm:
-            _drop_rounding(result.expect, list(named.values()), start, call)
+            _drop_rounding(result.expect, list(named.values()), stage, call)
         result.stats |= {"max_depth": hierarchy.ados.max_depth, "ados": len(hierarchy.ados)}
         return _with_ados(result, lift, stage.keeps_ados)
 
@@ -159,34 +159,40 @@ def _linear_system(alone: LinearSystem, hierarchy: Hierarchy, whole: Equation) -
 
 @dataclass(frozen=True)
 class _Stage(LinearStage):
-    """Keeps a copy of ρ alone, unless asked for more, so that the hierarchy can be freed."""
+    """Keeps a copy of ρ alone, unless asked for more, so that the hierarchy can be freed.
 
-    space: Dims
+    Attributes:
+        size: the largest entry of ρ at the start.
+    """
+
+    hierarchy: Hierarchy
+    size: float
     keeps_ados: bool
 
     @property
     def kept_shape(self) -> tuple[int, int]:
-        return super().kept_shape if self.keeps_ados else self.space.shape
+        return super().kept_shape if self.keeps_ados else self.hierarchy.space.shape
 
     def kept(self, states: Tensor) -> list[Qobj]:
+        self.hierarchy.require_resolved(states, self.size)
         if self.keeps_ados:
             return super().kept(states)
-        rhos = as_operators(states[..., 0, :], self.space).contiguous()
-        return [Qobj._wrap(Dense(rho), self.space) for rho in rhos.unbind()]
+        space = self.hierarchy.space
+        rhos = as_operators(states[..., 0, :], space).contiguous()
+        return [Qobj._wrap(Dense(rho), space) for rho in rhos.unbind()]
 
 
-def _drop_rounding(expect: list[Tensor], e_ops: list[Any], start: Qobj, call: Call) -> None:
-    """Make the values of Hermitian operators real, where that changes them less than rounding.
+def _drop_rounding(expect: list[Tensor], e_ops: list[Any], stage: _Stage, call: Call) -> None:
+    """Make the values of Hermitian operators real, where the imaginary part is only error.
 
     ρ stays Hermitian through a symmetry that pairs ADOs, and only if the exponents come in
     conjugate pairs, which a user's need not. So the values themselves are the test.
     """
-    allowed = max(100 * tolerance(start.dtype), call.options.coefficient_tolerance)
-    allowed *= np.abs(host_array(start._matrix.values)[..., 0, :]).max()
+    allowed = max(100 * tolerance(stage.equation.dtype), call.options.coefficient_tolerance)
     for k, (values, e_op) in enumerate(zip(expect, e_ops, strict=True)):
         if isinstance(e_op, Qobj) and e_op.isherm:
             size = np.abs(host_array(e_op._matrix.values)).max(initial=0)
-            if (np.abs(host_array(values).imag) <= allowed * size).all():
+            if (np.abs(host_array(values).imag) <= allowed * size * stage.size).all():
                 expect[k] = values.real.contiguous()
 
 
@@ -194,6 +200,7 @@ def _with_ados(result: Result, lift: Lift, kept: bool) -> HEOMResult:
     if not kept:
         return HEOMResult(**vars(result), ado_states=[], final_ado_state=None)
     states = [lift.state(y) for y in result.states]
-    final = result.final_state and lift.state(result.final_state)
-    result.states, result.final_state = [state.rho for state in states], final and final.rho
+    final = None if result.final_state is None else lift.state(result.final_state)
+    result.states = [state.rho for state in states]
+    result.final_state = None if final is None else final.rho
     return HEOMResult(**vars(result), ado_states=states, final_ado_state=final)

@@ -15,6 +15,7 @@ from torchquantum_open.operators.baths.expansion import Expansion
 from torchquantum_open.operators.checks import integer
 from torchquantum_open.solvers.heom.couplings import couplings, link_scales, log_scales
 from torchquantum_open.solvers.heom.labels import HierarchyADOs, count_labels
+from torchquantum_open.solvers.heom.rounding import cancellation, require_resolved
 from torchquantum_open.solvers.intake import Call, require_dims
 
 # What a solve holds, in complex numbers: for each entry of Y the vectors of a step and its share of
@@ -97,7 +98,7 @@ class Hierarchy:
         self, baths: Sequence[Expansion], max_depth: Any, odd_parity: bool, call: Call
     ) -> None:
         self.ados = label_hierarchy(baths, max_depth, call)
-        self.space, self.odd_parity = baths[0].Q._dims, odd_parity
+        self.space, self._cancellation = baths[0].Q._dims, cancellation(baths)
         scales = [link_scales(bath) for bath in baths]
         self.log_scales = log_scales(self.ados, scales)
         self.couplings = list(couplings(self.ados, baths, scales, odd_parity))
@@ -106,6 +107,10 @@ class Hierarchy:
             for bath in baths
             for values in (bath.first, bath.second, bath.rates)
         )
+
+    def require_resolved(self, y: torch.Tensor, size: float) -> None:
+        """Refuse states that rounding has spoilt, where ρ began with entries of `size`."""
+        require_resolved(y, size, self._cancellation, self.ados.max_depth)
 
     @property
     def dims(self) -> Dims:

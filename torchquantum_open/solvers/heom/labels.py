@@ -32,16 +32,17 @@ class HierarchyADOs:
 
     Attributes:
         counts: all labels, as the columns of an array.
+        levels: the sum of each.
     """
 
     def __init__(self, exponents: list[BathExponent], max_depth: int) -> None:
         self.exponents, self.max_depth = exponents, max_depth
         self.dims = [exponent.dim or max_depth + 1 for exponent in exponents]
         self.counts = _enumerate(self.dims, max_depth)
-        self._levels = self.counts.sum(axis=0, dtype=np.int64)
+        self.levels = self.counts.sum(axis=0, dtype=np.int64)
 
     def __len__(self) -> int:
-        return len(self._levels)
+        return len(self.levels)
 
     @cached_property
     def labels(self) -> list[Label]:
@@ -80,7 +81,7 @@ class HierarchyADOs:
         if level is None and not given:
             return list(self.labels)
         level = self._filtered_level(level, given)
-        keep = self._levels == level
+        keep = self.levels == level
         for counts, exponent in zip(self.counts, self.exponents, strict=True) if given else ():
             matches = sum(
                 all(items[k] in (None, getattr(exponent, name)) for name, items in given.items())
@@ -109,9 +110,7 @@ class HierarchyADOs:
 
     def links(self) -> Links:
         # One more excitation keeps the labels' order, so both ends are found in the same order.
-        can_rise = (self.counts < np.array(self.dims)[:, None] - 1) & (
-            self._levels < self.max_depth
-        )
+        can_rise = (self.counts < np.array(self.dims)[:, None] - 1) & (self.levels < self.max_depth)
         exponent, lower = can_rise.nonzero()
         return Links(exponent, lower, self.counts.nonzero()[1])
 

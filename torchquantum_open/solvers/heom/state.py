@@ -1,6 +1,7 @@
 """The state of a whole hierarchy as users see it, and the result that holds it."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -90,7 +91,9 @@ class HierarchyADOsState:
 
     def detach(self) -> "HierarchyADOsState":
         """The same operators without their history."""
-        return replace(self, _y=self._y.detach())
+        ados = copy(self._ados)
+        ados.exponents = [exponent.detach() for exponent in ados.exponents]
+        return replace(self, _y=self._y.detach(), _ados=ados)
 
     def _in_scales_of(self, hierarchy: Hierarchy, name: str) -> Tensor:
         """Y for another solve, whose baths may have other parameters."""
