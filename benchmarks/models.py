@@ -9,16 +9,27 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 CONSTRUCTORS = ("basis", "coherent", "destroy", "qeye", "sigmam", "sigmax", "sigmay", "sigmaz")
 BELL_DURATION, BELL_KNOTS = 100.0, 100
 CAT_AMPLITUDE = 10.0
+HEOM_DEPTH = 8
 SEED = 0
 # The fixed step of the peers under continuous measurement.
 PEER_STEP = 1e-3
+
+
+class PadeBath(NamedTuple):
+    """The arguments of `DrudeLorentzPadeBath`."""
+
+    Q: Any
+    lam: float
+    gamma: float
+    T: float
+    Nk: int
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,7 @@ class Model:
     observable: Any
     drives: tuple[tuple[Any, Callable], ...] = ()
     other_observables: tuple[Any, ...] = ()
+    bath: PadeBath | None = None
 
     @property
     def e_ops(self) -> list[Any]:
@@ -155,6 +167,11 @@ def bell(q: Any, knots: Any) -> Model:
     )
 
 
+def spin_boson(q: Any) -> Model:
+    bath = PadeBath(q.sigmaz(), lam=0.1, gamma=0.5, T=0.5, Nk=3)
+    return Model(0.25 * q.sigmaz() + 0.5 * q.sigmax(), [], q.basis(2, 0), q.sigmaz(), bath=bath)
+
+
 PROBLEMS = {
     "jc": Problem(jaynes_cummings, 100 * math.pi, 1000),
     "kerr": Problem(kerr, 10.0, 100),
@@ -170,4 +187,5 @@ PROBLEMS = {
     "lattice": Problem(partial(ising_lattice, side=4), 10.0, 100, ntraj=2),
     "steady": Problem(pumped_optomechanics, math.inf, 1),
     "wigner": Picture(cat, 15.0, 500),
+    "heom": Problem(spin_boson, 50.0, 200),
 }

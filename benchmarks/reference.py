@@ -134,8 +134,12 @@ def _driven(model: Model, times: np.ndarray) -> np.ndarray:
 
 def _vectorised(model: Model) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """The constant generator, the start and the observable's functional, columns stacked."""
-    start = model.psi0.proj().full().ravel(order="F")
-    return _liouvillian(model.H, model.c_ops), start, model.observable.full().ravel()
+    start, readout = model.psi0.proj().full().ravel(order="F"), model.observable.full().ravel()
+    if model.bath is None:
+        return _liouvillian(model.H, model.c_ops), start, readout
+    generator = sparse.csr_array(with_qutip.hierarchy(model, {}).rhs(0).data_as("csr_matrix"))
+    auxiliary = (0, generator.shape[0] - len(start))
+    return generator, np.pad(start, auxiliary), np.pad(readout, auxiliary)
 
 
 def _liouvillian(H: qutip.Qobj | None, c_ops: list[qutip.Qobj]) -> sparse.csr_array:

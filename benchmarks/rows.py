@@ -95,6 +95,17 @@ def wigner_row(name: str, preview: float, budget: float) -> Row:
     )
 
 
+def heom_row(name: str) -> Row:
+    problem = PROBLEMS[name]
+    return Row(
+        name,
+        partial(with_ours.heomsolve, problem),
+        lambda device: with_qutip.heomsolve(problem),
+        preview=1.0,
+        remark="times include making the bath and the hierarchy. dynamiqs has no HEOM solver.",
+    )
+
+
 ROWS = [
     mesolve_row("jc"),
     mesolve_row("kerr"),
@@ -110,4 +121,5 @@ ROWS = [
     lattice_row("lattice", preview=0.05, budget=80),
     steady_row("steady"),
     wigner_row("wigner", preview=0.04, budget=60),
+    heom_row("heom"),
 ]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import torchquantum_open as tq
-from benchmarks.models import CONSTRUCTORS, SEED, Model, Picture, Problem
+from benchmarks.models import CONSTRUCTORS, HEOM_DEPTH, SEED, Model, Picture, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 
@@ -62,6 +62,22 @@ def steadystate(problem: Problem, device: str) -> Setting:
         return lambda: tq.steadystate(model.H, model.c_ops).full()
 
     return Setting("default", prepare)
+
+
+def heomsolve(problem: Problem, engine: str, device: str) -> Setting:
+    def prepare(fraction: float) -> Call:
+        model, times = problem.build(library(device)), problem.times(fraction)
+        keywords = {"rtol": RTOL, "atol": ATOL, "engine": engine, "progress_bar": False}
+
+        def call() -> np.ndarray:
+            arguments = model.H, tq.DrudeLorentzPadeBath(*model.bath), HEOM_DEPTH, model.psi0, times
+            return (
+                tq.heomsolve(*arguments, e_ops=model.e_ops, **keywords).expect[0].numpy(force=True)
+            )
+
+        return call
+
+    return Setting(f"engine={engine}", prepare)
 
 
 def wigner(picture: Picture, device: str) -> Setting:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import qutip
+from qutip.solver.heom import DrudeLorentzPadeBath, HEOMSolver
 from qutip.solver.multitrajresult import MultiTrajResult
 from scipy.interpolate import CubicSpline
 
-from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Picture, Problem
+from benchmarks.models import CONSTRUCTORS, HEOM_DEPTH, PEER_STEP, SEED, Model, Picture, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 # Beyond this many levels, diagonalising the Liouvillian takes longer than any integration.
@@ -76,6 +77,27 @@ def steadystate(problem: Problem) -> list[Setting]:
     return [
         Setting(f"QuTiP {label}", partial(prepare, options)) for label, options in choices.items()
     ]
+
+
+def heomsolve(problem: Problem) -> list[Setting]:
+    """The hierarchy is always CSR. It is too large to diagonalise in the time of a solve."""
+
+    def prepare(method: str, fraction: float) -> Call:
+        model, times = problem.build(library("csr")), problem.times(fraction)
+        options = {"method": method, "progress_bar": False, **TOLERANCES}
+
+        def call() -> np.ndarray:
+            result = hierarchy(model, options).run(model.psi0.proj(), times, e_ops=model.e_ops)
+            return np.real(result.expect[0])
+
+        return call
+
+    methods = ("adams", "bdf", "dop853", "lsoda", "tsit5", "vern7")
+    return [Setting(f"QuTiP {method}", partial(prepare, method)) for method in methods]
+
+
+def hierarchy(model: Model, options: dict[str, Any]) -> HEOMSolver:
+    return HEOMSolver(model.H, DrudeLorentzPadeBath(*model.bath), HEOM_DEPTH, options=options)
 
 
 def wigner(picture: Picture) -> list[Setting]:
