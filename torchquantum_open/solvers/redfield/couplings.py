@@ -1,5 +1,6 @@
 """The arguments of the Bloch-Redfield equation, checked and brought to one form."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class Model(NamedTuple):
 
 
 def read_model(H: Any, a_ops: Any, c_ops: Any, sec_cutoff: Any, call: Call) -> Model:
-    hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
+    hamiltonian, collapses = _read_hamiltonian(H, call), call.operators(c_ops, "c_ops")
     if hamiltonian.issuper:
         raise TypeError(
             "H must be a Hamiltonian, whose levels set the rates, but is a superoperator; "
@@ -66,6 +67,14 @@ def read_model(H: Any, a_ops: Any, c_ops: Any, sec_cutoff: Any, call: Call) -> M
         require_dims(A.name, A.dims, hamiltonian.dims, "H")
         couplings += _couplings(A, spectrum, f"the spectrum of a_ops[{index}]", call)
     return Model(hamiltonian, couplings, collapses, _read_cutoff(sec_cutoff))
+
+
+def _read_hamiltonian(H: Any, call: Call) -> Operator:
+    """A function t -> Qobj is fitted to round-off, since a coarser fit would split its levels."""
+    options = call.options
+    call.options = replace(options, settings=replace(options.settings, rtol=1e-13, atol=0))
+    hamiltonian, call.options = call.operator(H, "H"), options
+    return hamiltonian
 
 
 def listed_pairs(a_ops: Any) -> list[tuple[Any, Any]]:

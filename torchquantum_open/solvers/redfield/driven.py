@@ -21,17 +21,23 @@ from torchquantum_open.solvers.redfield.couplings import Model, at_times, device
 from torchquantum_open.solvers.redfield.eigenbasis import Eigenbasis
 from torchquantum_open.solvers.redfield.fitting import Mesh, find_mesh, fitted
 from torchquantum_open.solvers.redfield.generator import Generator, operator_form
-from torchquantum_open.solvers.redfield.rigidity import guarded
+from torchquantum_open.solvers.redfield.level_crossings import times_near_crossings
+from torchquantum_open.solvers.redfield.rigidity import guarded, guarded_at_crossings
 from torchquantum_open.solvers.redfield.window import SecularWindow, spans
 
 _NAME = "the Bloch-Redfield equation"
+# Near a crossing the derivative is mostly round-off, which would draw ever finer pieces to it.
+_BLUR = 1e-3
 
 
 def driven_generator(model: Model, call: Call) -> Generator:
     start, stop = call.span[[0, -1]].tolist()
     tolerance, resolution = call.options.coefficient_tolerance, call.options.settings.max_step
     window = Window(start, stop, tolerance, resolution, device_of(model.H))
-    mesh = find_mesh(lambda times: _Snapshots(model, times).mixtures(), _NAME, window)
+    with torch.no_grad():
+        H = at_times(model.H.parts, tensor_on(np.linspace(start, stop, 67)[1:-1], window.device))
+    blur = _BLUR * np.abs(host_array(H)).max((-3, -2, -1), keepdims=True)
+    mesh = find_mesh(lambda times: _Snapshots(model, times, blur).mixtures(), _NAME, window)
     if math.isfinite(model.sec_cutoff):
         tensor = _fitted(model, mesh, call, None)
         closed = operator_form(model._replace(couplings=[]), [])
@@ -50,7 +56,7 @@ def _fitted(model: Model, mesh: Mesh, call: Call, coupling: int | None) -> Weigh
     def sample(guard: bool) -> Tensor:
         now = _Snapshots(model, times)
         values = now.basis.outside(now.terms[0][1]) if now.window is None else now.dissipator(mesh)
-        return guarded(values, now.basis, now.window, mesh.is_wide()) if guard else values
+        return _with_guards(values, now, model, mesh) if guard else values
 
     # Λ acts four times, each beside the coupling.
     strength = 1.0
@@ -60,6 +66,21 @@ def _fitted(model: Model, mesh: Mesh, call: Call, coupling: int | None) -> Weigh
         strength = 4 * _largest_norm(B)
     tolerance = call.options.coefficient_tolerance / (strength or 1.0)
     return fitted(sample, mesh, tolerance, model.dtype, _NAME)
+
+
+def _with_guards(values: Tensor, now: "_Snapshots", model: Model, mesh: Mesh) -> Tensor:
+    if now.basis.shift is None:
+        return values
+    values = guarded(values, now.basis, now.window, mesh.is_wide())
+    times = times_near_crossings(model, mesh.nodes.ravel(), mesh.edges[0], mesh.edges[-1])
+    if not len(times):
+        return values
+    near = _Snapshots(model, now.basis.tensor(times)).basis
+    scale = np.abs(now.basis.energies).max((-2, -1))[..., None, None, None]
+    slopes = (S.slope_at_zero(float(scale.max()), near.times) for _, S in model.couplings)
+    if now.window is None and all(slope is not None for slope in slopes):
+        return values
+    return guarded_at_crossings(values, near, scale)
 
 
 def _largest_norm(matrices: Tensor) -> float:
@@ -73,10 +94,10 @@ class _Snapshots:
         terms: B and Λ of each coupling, in the eigenbasis.
     """
 
-    def __init__(self, model: Model, times: Tensor) -> None:
+    def __init__(self, model: Model, times: Tensor, blur: np.ndarray | None = None) -> None:
         self._model, secular = model, math.isfinite(model.sec_cutoff)
         H, spectra = at_times(model.H.parts, times), [S for _, S in model.couplings]
-        self.basis = basis = Eigenbasis(H, times, model.precision, spectra, secular)
+        self.basis = basis = Eigenbasis(H, times, model.precision, spectra, secular, blur)
         self.window = SecularWindow(basis, model.sec_cutoff) if secular else None
         inside = [basis.inside(at_times(B.parts, times)) for B, _ in model.couplings]
         self.terms = [(B, basis.filtered(B, S)) for B, S in zip(inside, spectra, strict=True)]

@@ -1,9 +1,9 @@
 """The levels of a Hamiltonian, and a coupling filtered by a spectrum at their differences.
 
-`eigh` sees only plain values. The derivative enters as δ, a change of H whose value is zero: between
-levels it turns the basis by δ/ω, and within a level it stays in H. For the filtered operator this
-amounts to divided differences of the spectrum, so no gap within a level is ever divided by. It is
-exact to first order only, and callers fence it.
+`eigh` sees only plain values. The derivative enters as δ, a change of H whose value is zero.
+Between levels it turns the basis by δ/ω, and within a level it stays in H. For the filtered
+operator this amounts to divided differences of the spectrum, with no division by a vanishing gap.
+It is exact to first order only, and callers fence it.
 """
 
 from collections.abc import Sequence
@@ -24,6 +24,8 @@ _NEAR = 1e-8
 class Eigenbasis:
     """Of H with the shape (*batch, len(times), n, n).
 
+    With `blur`, the derivative fades across gaps below that energy.
+
     Attributes:
         energies: ascending, shape (*batch, len(times), n).
         noise: energies closer than this are one level; shape (*batch, len(times), 1).
@@ -34,7 +36,13 @@ class Eigenbasis:
     """
 
     def __init__(
-        self, H: Tensor, times: Tensor, precision: float, spectra: Sequence[Spectrum], secular: bool
+        self,
+        H: Tensor,
+        times: Tensor,
+        precision: float,
+        spectra: Sequence[Spectrum],
+        secular: bool,
+        blur: np.ndarray | None = None,
     ) -> None:
         H, self.times, self.is_rigid = (H + H.mH) / 2, times, secular
         value = plain(H)
@@ -58,6 +66,8 @@ class Eigenbasis:
         self.change = self.inside(H - value)
         self.shift = self.change * self.tensor(self.together)
         inverse_gaps = 1 / np.where(self.together, np.inf, self.frequencies)
+        if blur is not None and self.is_rigid:
+            inverse_gaps = inverse_gaps / (1 + (blur * inverse_gaps) ** 2)
         self.vectors = self.vectors + self.vectors @ (self.change * self.tensor(inverse_gaps))
 
     def tensor(self, array: np.ndarray) -> Tensor:

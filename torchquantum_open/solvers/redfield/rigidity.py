@@ -15,28 +15,44 @@ from torchquantum_open.solvers.redfield.eigenbasis import Eigenbasis
 from torchquantum_open.solvers.redfield.window import SecularWindow, spans
 
 _ROUND_OFF = 1e-7
+_REMEDY = "use sec_cutoff=-1 and a spectrum that is smooth at w = 0"
 
 
 def guarded(
-    values: Tensor,
-    basis: Eigenbasis,
-    window: SecularWindow | None,
-    counted: np.ndarray | bool = True,
+    values: Tensor, basis: Eigenbasis, window: SecularWindow | None, wide: np.ndarray | None = None
 ) -> Tensor:
-    """`values`, whose derivative raises if H moves across a jump at one of the `counted` times."""
+    """`values`, whose derivative raises if H moves across a jump of the equation.
+
+    For a driven H, `wide` marks the times that stand for more than an instant.
+    """
     if basis.shift is None or not basis.is_rigid:
         return values
-    remedy = "use sec_cutoff=-1 and a spectrum that is smooth at w = 0"
-    suspects = {f"a parameter of H splits a degenerate level; {remedy}": _splittings(basis)}
+    suspects = {f"splits a degenerate level; {_REMEDY}": _splittings(basis)}
     if window is not None:
-        cause = "a parameter of H moves two frequencies across the cutoff; change sec_cutoff"
-        suspects[cause] = _crossings(window)
-    weights = basis.tensor(np.asarray(counted, float))[..., None]
+        suspects["moves two frequencies across the cutoff; change sec_cutoff"] = _crossings(window)
     for cause, changes in suspects.items():
-        if changes is not None and _moves(changes * weights, basis):
-            message = f"the Bloch-Redfield equation has no derivative here, where {cause}"
-            return not_differentiable(values, basis.change, message)
+        if changes is not None:
+            counted = changes if wide is None else changes * basis.tensor(wide)[:, None]
+            values = _refused_if_moving(values, counted, basis, cause)
     return values
+
+
+def guarded_at_crossings(values: Tensor, basis: Eigenbasis, scale: np.ndarray) -> Tensor:
+    """`values`, whose derivative raises if H joins levels that cross.
+
+    The times of `basis` close in on the crossings. The very nearest are left out, as their
+    eigenvectors are too uncertain. `scale` is the size of H, in the shape (*batch, 1, 1, 1).
+    """
+    closing = (basis.frequencies > 1e-8 * scale) & (basis.frequencies < 1e-6 * scale)
+    changes = basis.change * basis.tensor(1e-3 * closing)
+    return _refused_if_moving(values, changes, basis, f"opens a gap where levels cross; {_REMEDY}")
+
+
+def _refused_if_moving(values: Tensor, changes: Tensor, basis: Eigenbasis, cause: str) -> Tensor:
+    if not _moves(changes, basis):
+        return values
+    message = f"the Bloch-Redfield equation has no derivative: a parameter of H {cause}"
+    return not_differentiable(values, basis.change, message)
 
 
 def _splittings(basis: Eigenbasis) -> Tensor | None:

@@ -6,7 +6,7 @@ That machinery knows one variable. A spectrum that also depends on time gets bot
 import ast
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -28,23 +28,24 @@ _STEPS = 0.5 ** np.arange(3, 30)
 _SMOOTH = 1e-6
 
 
-@dataclass(frozen=True)
 class Spectrum:
     """S(w), or S(w, t) if it is `timed`."""
 
-    name: str
-    evaluate: Evaluate
-    timed: bool = False
+    def __init__(self, name: str, evaluate: Evaluate, timed: bool = False) -> None:
+        self.name, self.timed = name, timed
+        # A caller remembers its shortcut, and frequencies with a derivative may need another.
+        self._plain, self._varied = evaluate, copy(evaluate)
 
     def __call__(self, w: Tensor, times: Tensor) -> Tensor:
         """Real values at `w` of shape (*batch, len(times), k); its own batch axes broadcast."""
         points = torch.complex(w, times[:, None].expand(w.shape)) if self.timed else w
+        evaluate = self._varied if is_varied(points) else self._plain
         if is_varied(points):
             points, places = points.flatten(), np.arange(w.numel())
         else:
             distinct, places = np.unique(host_array(points), return_inverse=True)
             points = tensor_on(distinct, w.device)
-        values = sample_checked(self._checked, points, self.name)
+        values = sample_checked(lambda at: self._checked(evaluate, at), points, self.name)
         batch = broadcast_batches(tuple(values.shape[:-1]), tuple(w.shape[:-2]))
         index = tensor_on(places.reshape(*w.shape[:-2], -1), w.device).expand(*batch, -1)
         return values.expand(*batch, -1).gather(-1, index).unflatten(-1, w.shape[-2:])
@@ -71,9 +72,9 @@ class Spectrum:
             return None
         return slopes.gather(-1, tensor_on(best + 1, times.device))[..., 0]
 
-    def _checked(self, points: Tensor) -> Tensor:
+    def _checked(self, evaluate: Evaluate, points: Tensor) -> Tensor:
         try:
-            values = widen(self.evaluate(points))
+            values = widen(evaluate(points))
         except ValueError as error:
             if " has no finite value at t = " not in str(error):
                 raise
