@@ -108,7 +108,7 @@ class Stationary:
 
     def in_eigenbasis(self, must_stack: bool) -> Generator:
         basis, window = self._basis, self._window if self.drops_terms else None
-        K = [(self._within(-1j * basis.hamiltonian(), basis.together), None)]
+        K: Weighted = [(self._within(-1j * basis.hamiltonian(), basis.together), None)]
         parts, sandwiches = [], []
         for (_, a, f), (b, _, g) in chain(*(product(own, repeat=2) for own in self._terms)):
             rate = times(f, g and g.conj())

@@ -105,7 +105,7 @@ class SecularJumps:
 def _may_matter(values: Tensor) -> np.ndarray:
     """The first always counts, so that there is a term."""
     nonzero = host_array(values).reshape(-1, values.shape[-1]).any(0)
-    return nonzero | is_tracked(values) | (np.arange(len(nonzero)) == 0)
+    return nonzero | is_tracked(values) | (np.arange(values.shape[-1]) == 0)
 
 
 def _grouped(frequencies: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
