@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import torch
@@ -37,6 +37,7 @@ class Monitor:
     report: Callable[[float], None] = lambda fraction: None
     steps: int = 0
     evaluations: int = 0
+    methods: set[str] = field(default_factory=set)  # those that ran, if the engine chose
 
 
 @dataclass(frozen=True)

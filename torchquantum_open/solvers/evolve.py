@@ -81,6 +81,7 @@ class _Course:
         self._spacings, self._windows = Spacings(call.span, options.settings.max_step), Windows()
         self._expect: list[list[Tensor]] = []
         self._states: list[Qobj] = []
+        self._methods: set[str] = set()
         self._measured = self._steps = self._evaluations = 0
 
     def spacing(self, stage: LinearStage, time: float) -> float:
@@ -132,6 +133,7 @@ class _Course:
             self._measured += segment.measured
             self._steps += monitor.steps
             self._evaluations += monitor.evaluations
+            self._methods |= monitor.methods
         return segment.last_state
 
     def result(self, loop: Loop, started: float, finished: bool) -> Result:
@@ -153,7 +155,7 @@ class _Course:
             stats={
                 "solver": call.solver,
                 "engine": self._settings.engine,
-                "method": self._settings.method,
+                "method": " and ".join(sorted(self._methods)) or self._settings.method,
                 "steps": self._steps,
                 "evaluations": self._evaluations,
                 "run time": time.perf_counter() - started,

@@ -99,7 +99,7 @@ def test_ctrl_c_stops_the_kernel(runs, monkeypatch):
 
     monkeypatch.setattr(run.Run, "report_progress", interrupt_once_running)
     with pytest.raises(KeyboardInterrupt):
-        tq.sesolve(SX, EXCITED, [0, 1e10])
+        tq.sesolve(SX, EXCITED, [0, 1e10], method="taylor")
     for thread in threading.enumerate():
         if thread.name.startswith("torchquantum_open"):
             thread.join()

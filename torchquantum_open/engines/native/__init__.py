@@ -1,4 +1,4 @@
-"""The CPU engine: an adaptive Taylor method in Numba kernels."""
+"""The CPU engine: polynomial methods in Numba kernels."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,10 +6,11 @@ import numpy as np
 
 from torchquantum_open.engines.contract import BLOCK_BYTES, Block, Monitor, Pullback, Settings
 from torchquantum_open.engines.native.pullback import Recording
-from torchquantum_open.engines.native.run import Run, raise_any_failure
+from torchquantum_open.engines.native.reports import raise_any_failure
+from torchquantum_open.engines.native.run import Run
 from torchquantum_open.engines.system import Problem
 
-METHODS = ("taylor",)
+METHODS = ("auto", "taylor", "chebyshev", "propagator")
 
 
 def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:

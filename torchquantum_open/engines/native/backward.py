@@ -11,17 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.contract import HOPELESS_STEPS, Settings
-from torchquantum_open.engines.native.forward import (
-    LAST_STEP,
-    OUTPUTS,
-    OVERFLOW,
-    STATUS,
-    STIFF,
-    TIME,
-    Outputs,
-    Tape,
-    find_piece,
-)
+from torchquantum_open.engines.native.forward import Tape
 from torchquantum_open.engines.native.generator import Generator
 from torchquantum_open.engines.native.jit import kernel, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH, load, store
@@ -31,17 +21,27 @@ from torchquantum_open.engines.native.quadrature import (
     STATES,
     Sums,
     add_nodes,
+    complete,
     sample,
 )
-from torchquantum_open.engines.native.taylor import (
+from torchquantum_open.engines.native.reports import (
+    LAST_STEP,
+    OUTPUTS,
+    OVERFLOW,
+    STATUS,
+    STIFF,
+    TIME,
+    Outputs,
+)
+from torchquantum_open.engines.native.taylor import expand, move, trial_end
+from torchquantum_open.engines.native.team import SIZE, bounds, meet, owned, owns, place, stays
+from torchquantum_open.engines.native.workspace import (
     MAX_ORDER,
     Control,
     Pieces,
     Workspace,
     copy,
-    expand,
-    move,
-    trial_end,
+    find_piece,
 )
 
 _TINY = 1e-200
@@ -89,13 +89,13 @@ def _inject(outputs: Outputs, clock: np.ndarray, time: float, work: Workspace, s
         clock[OUTPUTS] -= 1
         index = int(clock[OUTPUTS])
         for k in range(len(rows)):
-            work.vectors[WIDTH + offsets[k]] += (
-                weights[k].conjugate() * outputs.readings[rows[k], index]
-            ).real
-        if outputs.slots[index] >= 0:
-            for i in range(0, size, WIDTH):
-                given = load(outputs.states, outputs.slots[index] * size + i)
-                store(work.vectors, WIDTH + i, load(work.vectors, WIDTH + i) + given)
+            if work.team.share[SIZE] == 1 or owns(work.team, offsets[k]):
+                given = weights[k].conjugate() * outputs.readings[rows[k], index]
+                work.vectors[WIDTH + offsets[k]] += given.real
+        for j in range(0, owned(work.team, size) if outputs.slots[index] >= 0 else 0, WIDTH):
+            i = place(bounds(work.team), j)
+            kept = load(outputs.states, outputs.slots[index] * size + i)
+            store(work.vectors, WIDTH + i, load(work.vectors, WIDTH + i) + kept)
 
 
 class _Series(NamedTuple):
@@ -157,18 +157,20 @@ def retreat(
 ) -> None:
     """Carry λ, in `vector`, from the clock's time back over a tape that holds every step."""
     size, state_size = adjoint.generator.size, state.generator.size
-    row_0, points = np.int64(WIDTH), quadrature.points
-    copy(vector, np.int64(0), adjoint.work.vectors, row_0, size)
+    row_0, points, team = np.int64(WIDTH), quadrature.points, state.work.team
+    copy(team, vector, np.int64(0), adjoint.work.vectors, row_0, size)
     step, piece, end = tape.fill[0], 0, clock[TIME]
     y = lam = _Series(end, 1.0, 0)
     # Each pass integrates over a stretch on which both series hold, renewing whichever ran out.
     while clock[TIME] > tape.times[0]:
+        if not stays(team):
+            return
         time = clock[TIME]
         if time <= y.time:
             step -= 1
             start = tape.times[step]
             piece = find_piece(pieces, start)
-            copy(tape.states, step * state_size, state.work.vectors, row_0, state_size)
+            copy(team, tape.states, step * state_size, state.work.vectors, row_0, state_size)
             order, _ = expand(
                 state.generator, pieces, piece, start, time - start, state.control, state.work
             )
@@ -188,7 +190,7 @@ def retreat(
             if end == time or (fraction < 1 and (time - end) * HOPELESS_STEPS < y.span):
                 clock[STATUS], clock[LAST_STEP] = STIFF, time - end
                 return
-        if adjoint.control.cancelled[0]:
+        if team.cancelled[0]:
             return
 
         clock[TIME] = max(y.time, end)
@@ -211,11 +213,13 @@ def retreat(
                 sums.nodes,
                 np.int64(ADJOINTS),
             )
-            add_nodes(sums, piece, points[2], points[3], state.work.matrices)
+            complete(state.generator, adjoint.generator, team, sums.nodes)
+            add_nodes(sums, piece, points[2], points[3], state.work)
+            meet(team)
 
         s = (end - lam.time) / lam.span
         if clock[TIME] == end and not move(adjoint.work, lam.order, s, size, adjoint.control):
             clock[STATUS] = OVERFLOW
             return
     _inject(outputs, clock, clock[TIME], adjoint.work, size)
-    copy(adjoint.work.vectors, row_0, vector, np.int64(0), size)
+    copy(team, adjoint.work.vectors, row_0, vector, np.int64(0), size)

@@ -11,12 +11,8 @@ from torchquantum_open.engines.native.jit import subroutine
 from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.layout import Layout
 from torchquantum_open.engines.native.pairs import of_member
-from torchquantum_open.engines.native.taylor import (
-    MAX_ORDER,
-    SPARE,
-    Workspace,
-    evaluate,
-)
+from torchquantum_open.engines.native.taylor import evaluate
+from torchquantum_open.engines.native.workspace import MAX_ORDER, SPARE, Workspace
 from torchquantum_open.engines.watch import EARLY_SAMPLES, Bearings, Gauge
 
 _FEWEST_SAMPLES, _BISECTIONS, _TURN_BISECTIONS = 16, 50, 16

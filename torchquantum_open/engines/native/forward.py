@@ -1,4 +1,4 @@
-"""The forward step loop, and what it writes on the way: outputs and checkpoints."""
+"""The forward loop of Taylor steps, and what it writes on the way: outputs and checkpoints."""
 
 from typing import NamedTuple
 
@@ -8,33 +8,33 @@ from torchquantum_open.engines.contract import HOPELESS_STEPS
 from torchquantum_open.engines.native.generator import Generator
 from torchquantum_open.engines.native.jit import inlined, kernel, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH
-from torchquantum_open.engines.native.layout import Functionals
-from torchquantum_open.engines.native.taylor import (
+from torchquantum_open.engines.native.reports import (
+    EVALUATIONS,
+    LAST_STEP,
+    OUT_OF_STEPS,
+    OUTPUTS,
+    OVERFLOW,
+    STATUS,
+    STEPS,
+    STIFF,
+    TIME,
+    Outputs,
+    read,
+    report,
+)
+from torchquantum_open.engines.native.solve import Solve
+from torchquantum_open.engines.native.taylor import evaluate, expand, move, trial_end
+from torchquantum_open.engines.native.team import meet, stays
+from torchquantum_open.engines.native.workspace import (
+    MAX_ORDER,
     SPARE,
     Control,
     Pieces,
     Workspace,
     copy,
-    evaluate,
-    expand,
-    move,
-    trial_end,
+    find_piece,
+    row,
 )
-
-# Places in a clock, the array through which a kernel resumes and another thread watches it.
-TIME, STEPS, EVALUATIONS, OUTPUTS, LAST_STEP, STATUS = range(6)
-CLOCK_SIZE = 6
-FINE, OVERFLOW, STIFF, OUT_OF_STEPS, DIVERGED = range(5)
-
-
-class Outputs(NamedTuple):
-    """What is reported at each of `times`. In the adjoint, the gradients of the same."""
-
-    times: np.ndarray
-    functionals: Functionals
-    readings: np.ndarray  # (functional, time)
-    slots: np.ndarray  # for each time, which of `states` it has, or −1
-    states: np.ndarray  # flat
 
 
 class Tape(NamedTuple):
@@ -50,6 +50,9 @@ def make_tape(capacity: int, size: int) -> Tape:
     return Tape(np.empty(capacity), np.empty(capacity * size), np.array([0, 1]))
 
 
+NO_TAPE = make_tape(0, 0)
+
+
 @subroutine
 def _checkpoint(tape: Tape, step: int, time: float, work: Workspace, size: int) -> None:
     if not len(tape.times) or step % tape.fill[1]:
@@ -59,9 +62,9 @@ def _checkpoint(tape: Tape, step: int, time: float, work: Workspace, size: int) 
         tape.fill[1] *= 2
         for k in range(tape.fill[0]):
             tape.times[k] = tape.times[2 * k]
-            copy(tape.states, 2 * k * size, tape.states, k * size, size)
+            copy(work.team, tape.states, 2 * k * size, tape.states, k * size, size)
     tape.times[tape.fill[0]] = time
-    copy(work.vectors, np.int64(WIDTH), tape.states, tape.fill[0] * size, size)
+    copy(work.team, work.vectors, np.int64(WIDTH), tape.states, tape.fill[0] * size, size)
     tape.fill[0] += 1
 
 
@@ -78,47 +81,27 @@ def _report(
     series: np.ndarray,
 ) -> None:
     """Write the outputs from `first` up to `last`, which lie within the step."""
-    rows, offsets, weights = outputs.functionals
-    spare = WIDTH + SPARE * work.stride
+    spare, entries = row(work, SPARE), len(outputs.functionals.rows)
     # Reading each term once is cheaper than summing the state, unless the functionals are dense.
-    by_terms = len(rows) * order < (last - first) * (len(rows) + size * order // (2 * WIDTH))
-    if by_terms:
-        for n in range(order + 1):
-            for row in range(len(outputs.readings)):
-                series[n, row] = 0
-            for k in range(len(rows)):
-                series[n, rows[k]] += (
-                    weights[k] * work.vectors[WIDTH + n * work.stride + offsets[k]]
-                )
+    if entries * order >= (last - first) * (entries + size * order // (2 * WIDTH)):
+        for index in range(first, last):
+            evaluate(work, order, (outputs.times[index] - time) / span, size, spare)
+            report(outputs, index, work, spare, size)
+        return
+    for n in range(order + 1 if work.team.rank == 0 else 0):
+        read(outputs.functionals, work.vectors, row(work, n), series[n])
     for index in range(first, last):
         s = (outputs.times[index] - time) / span
-        if outputs.slots[index] >= 0 or not by_terms:
-            evaluate(work, order, s, size, spare)
         if outputs.slots[index] >= 0:
-            copy(work.vectors, spare, outputs.states, outputs.slots[index] * size, size)
-        if by_terms:
-            for row in range(len(outputs.readings)):
-                real, imaginary = 0.0, 0.0
-                for n in range(order, -1, -1):
-                    real = real * s + series[n, row].real
-                    imaginary = imaginary * s + series[n, row].imag
-                outputs.readings[row, index] = complex(real, imaginary)
-        else:
-            for k in range(len(rows)):
-                outputs.readings[rows[k], index] += weights[k] * work.vectors[spare + offsets[k]]
-
-
-@subroutine
-def find_piece(pieces: Pieces, time: float) -> int:
-    """The piece in which a step that starts at `time` lies."""
-    low, high = 0, len(pieces.edges) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        if pieces.edges[middle] <= time:
-            low = middle
-        else:
-            high = middle
-    return low
+            evaluate(work, order, s, size, spare)
+            copy(work.team, work.vectors, spare, outputs.states, outputs.slots[index] * size, size)
+        for k in range(len(outputs.readings) if work.team.rank == 0 else 0):
+            real, imaginary = 0.0, 0.0
+            for n in range(order, -1, -1):
+                real = real * s + series[n, k].real
+                imaginary = imaginary * s + series[n, k].imag
+            outputs.readings[k, index] = complex(real, imaginary)
+    meet(work.team)
 
 
 @inlined
@@ -153,7 +136,7 @@ def next_step(
 
 
 @kernel
-def advance(
+def _advance(
     generator: Generator,
     pieces: Pieces,
     control: Control,
@@ -166,17 +149,15 @@ def advance(
     outputs: Outputs,
     tape: Tape,
 ) -> None:
-    """Carry `state` from the clock's time to `stop`. The outputs' readings start at zero.
-
-    A step depends on the time and the state alone, so a run from a checkpoint repeats it exactly.
-    """
-    size, row_0 = generator.size, np.int64(WIDTH)
-    copy(state, np.int64(0), work.vectors, row_0, size)
+    size, row_0, team = generator.size, np.int64(WIDTH), work.team
+    copy(team, state, np.int64(0), work.vectors, row_0, size)
     while clock[TIME] < stop:
+        if not stays(team):
+            return
         time = clock[TIME]
         _checkpoint(tape, int(clock[STEPS]), time, work, size)
         order, span, end = next_step(generator, pieces, control, work, clock, stop, max_steps)
-        if control.cancelled[0] or clock[STATUS]:
+        if team.cancelled[0] or clock[STATUS]:
             break
         first = last = int(clock[OUTPUTS])
         while last < len(outputs.times) and outputs.times[last] <= end:
@@ -189,4 +170,22 @@ def advance(
         clock[TIME], clock[OUTPUTS] = end, last
         clock[STEPS] += 1
         clock[EVALUATIONS] += order
-    copy(work.vectors, row_0, state, np.int64(0), size)
+    copy(team, work.vectors, row_0, state, np.int64(0), size)
+
+
+def advance(solve: Solve, stop: float, max_steps: float, outputs: Outputs, tape: Tape) -> None:
+    """Carry the state from the clock's time to `stop`.
+
+    A step depends on the time and the state alone, so a run from a checkpoint repeats it exactly.
+    """
+    series = np.empty((MAX_ORDER + 1, len(outputs.readings)), np.complex128)
+    copies = [
+        Tape(tape.times.copy(), tape.states, tape.fill.copy()) for _ in range(1, solve.threads)
+    ]
+
+    def job(work: Workspace, clock: np.ndarray) -> None:
+        own = [tape, *copies][work.team.rank]
+        arguments = (work, series, solve.state, clock, stop, max_steps, outputs, own)
+        _advance(solve.generator, solve.pieces, solve.control, *arguments)
+
+    solve.together(job)

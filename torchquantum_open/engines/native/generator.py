@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.jit import allocating_kernel, inlined
-from torchquantum_open.engines.native.lanes import WIDTH, gather, store
 from torchquantum_open.engines.native.layout import Layout
+from torchquantum_open.engines.native.mirror import Mirror, reflect_part
 from torchquantum_open.engines.native.pairs import Pair, Pairs
 from torchquantum_open.engines.native.stencil import (
     Stencil,
@@ -14,6 +14,7 @@ from torchquantum_open.engines.native.stencil import (
     apply_hermitian,
     assemble,
 )
+from torchquantum_open.engines.native.team import SIZE, Team, bounds
 
 
 class DensePairs(NamedTuple):
@@ -33,8 +34,7 @@ class Generator(NamedTuple):
     stencil: Stencil
     dense: DensePairs
     norms: np.ndarray
-    mirror: np.ndarray
-    mirror_order: np.ndarray
+    mirror: Mirror
 
 
 def real_channels(polynomials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,19 +98,13 @@ def build_generator(
         for stack, size in zip(stacks, (pairs.n, pairs.m), strict=True)
     )
     dense = DensePairs(sides, lefts, rights, dense_mixing)
-    order = subspace.mirror[::WIDTH].argsort()
-    return Generator(subspace.plane, layout.size, stencil, dense, norms, subspace.mirror, order)
+    return Generator(subspace.plane, layout.size, stencil, dense, norms, subspace.reflection)
 
 
 @inlined
-def reflect(generator: Generator, vectors: np.ndarray, u: int, v: int) -> None:
-    """Write the second plane of a Hermitian state.
-
-    Chunks go in the order of their transposes, so that neighbours read the same cache lines.
-    """
-    for k in range(len(generator.mirror_order)):
-        first = generator.mirror_order[np.uint64(k)] * WIDTH
-        store(vectors, v + first, gather(vectors, u, generator.mirror, first))
+def reflect(generator: Generator, team: Team, vectors: np.ndarray, u: int, v: int) -> None:
+    """Write the thread's part of the second plane of a Hermitian state."""
+    reflect_part(generator.mirror, vectors, u, v, team.rank, team.share[SIZE])
 
 
 @allocating_kernel
@@ -160,6 +154,7 @@ def _add_dense(
 @inlined
 def apply(
     generator: Generator,
+    team: Team,
     channel: int,
     vectors: np.ndarray,
     matrices: np.ndarray,
@@ -168,12 +163,15 @@ def apply(
     out: int,
     scale: float,
 ) -> None:
-    """out = scale · G_channel y, for the y whose planes start at offsets u and v of `vectors`."""
-    hermitian = generator.size == generator.plane
+    """out = scale · G_channel y, for the y whose planes start at offsets u and v of `vectors`.
+
+    The thread writes its own share. With dense pairs it is alone, as BLAS has its own threads.
+    """
+    hermitian, (first, count, _) = generator.size == generator.plane, bounds(team)
     if hermitian:
-        apply_hermitian(generator.stencil, channel, vectors, u, v, out, scale)
+        apply_hermitian(generator.stencil, channel, vectors, u, v, out, scale, first, count)
     else:
-        apply_complex(generator.stencil, channel, vectors, u, v, out, scale)
+        apply_complex(generator.stencil, channel, vectors, u, v, out, scale, first, count)
     if len(generator.dense.sides):
         _add_dense(
             generator.dense,

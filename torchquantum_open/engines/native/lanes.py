@@ -1,6 +1,6 @@
 """A vector of doubles as a Numba value, so that inner loops are SIMD by construction.
 
-LLVM maps it to two AVX-512 registers, four of AVX2 or eight of NEON. `+`, `-` and `*` work lane by
+LLVM maps it to two AVX-512 registers, four of AVX2 or eight of NEON. Arithmetic works lane by
 lane. Loads and stores take a flat float64 array and an offset, and check no bounds.
 """
 
@@ -16,6 +16,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 # Wider vectors spread a run's overhead further, but waste more lanes on irregular patterns.
 WIDTH = 16
+# The side of the squares that `transpose_tile` moves.
+TILE = 4
 
 _DOUBLE = ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
@@ -43,9 +45,15 @@ def aligned_zeros(size: int) -> np.ndarray:
     return spacious[skip : skip + size]
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def entry_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Of the entry that an intrinsic's first two arguments name."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+    return builder.gep(data, [arguments[1]])
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address = entry_address(context, builder, signature, arguments)
+    return builder.bitcast(address, _VECTOR.as_pointer())
 
 
 def _absolute(builder: Any, vector: Any) -> Any:
@@ -77,23 +85,38 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def gather(typing: Any, array: Any, base: Any, indices: Any, offset: Any) -> Any:
-    """array[base + indices[offset : offset + WIDTH]], for int32 indices."""
+def transpose_tile(typing: Any, array: Any, source: Any, target: Any, rows: Any, at: Any) -> Any:
+    """array[target + rows[at + TILE + a] + b] = array[source + rows[at + b] + a]"""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        origin = builder.bitcast(
-            _address(context, builder, signature, arguments), _DOUBLE.as_pointer()
-        )
-        table = context.make_array(signature.args[2])(context, builder, arguments[2]).data
-        table, vector = builder.gep(table, [arguments[3]]), _VECTOR(ir.Undefined)
-        for lane in map(_INDEX, range(WIDTH)):
-            index = builder.load(builder.gep(table, [lane]))
-            vector = builder.insert_element(
-                vector, builder.load(builder.gep(origin, [index])), lane
-            )
-        return vector
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        table = context.make_array(signature.args[3])(context, builder, arguments[3]).data
+        table = builder.gep(table, [arguments[4]])
 
-    return _LANES(array, types.intp, indices, types.intp), emit
+        def address(origin: Any, k: int) -> Any:
+            offset = builder.zext(builder.load(builder.gep(table, [_INDEX(k)])), origin.type)
+            return builder.gep(builder.gep(data, [origin]), [offset])
+
+        def pair(b: int, half: int) -> Any:
+            entry = builder.gep(address(arguments[1], b), [_INDEX(2 * half)])
+            return builder.load(
+                builder.bitcast(entry, ir.VectorType(_DOUBLE, 2).as_pointer()), align=8
+            )
+
+        def shuffle(x: Any, y: Any, *lanes: int) -> Any:
+            return builder.shuffle_vector(x, y, ir.VectorType(_INDEX, TILE)(list(lanes)))
+
+        # Halves are joined as they are loaded, which leaves only the cheap kind of shuffle.
+        joined = [
+            [shuffle(pair(b, half), pair(b + 2, half), 0, 1, 2, 3) for b in (0, 1)]
+            for half in (0, 1)
+        ]
+        places = [address(arguments[2], TILE + a) for a in range(TILE)]
+        for a, place in enumerate(places):
+            row = shuffle(*joined[a // 2], *(lane + a % 2 for lane in (0, 4, 2, 6)))
+            builder.store(row, builder.bitcast(place, row.type.as_pointer()), align=8)
+
+    return types.void(array, types.intp, types.intp, rows, types.intp), emit
 
 
 @intrinsic
@@ -123,6 +146,17 @@ def raise_peak(typing: Any, peak: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _larger(builder, arguments[0], _absolute(builder, arguments[1]))
+
+    return _LANES(_LANES, _LANES), emit
+
+
+@intrinsic
+def flushed(typing: Any, vector: Any, floor: Any) -> Any:
+    """The vector, with 0 in the lanes that are smaller in size than those of `floor`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        small = builder.fcmp_ordered("<", _absolute(builder, arguments[0]), arguments[1])
+        return builder.select(small, _VECTOR(None), arguments[0])
 
     return _LANES(_LANES, _LANES), emit
 
@@ -163,3 +197,4 @@ _define_arithmetic(operator.iadd, "fadd")
 _define_arithmetic(operator.sub, "fsub")
 _define_arithmetic(operator.isub, "fsub")
 _define_arithmetic(operator.mul, "fmul")
+_define_arithmetic(operator.truediv, "fdiv")

@@ -9,12 +9,14 @@ each a whole number of vectors long:
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from torchquantum_open.engines.native.jit import kernel
 from torchquantum_open.engines.native.lanes import WIDTH
+from torchquantum_open.engines.native.mirror import NO_MIRROR, Mirror, plan_mirror
 from torchquantum_open.engines.native.pairs import Pairs, Rows
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
@@ -81,15 +83,18 @@ class Subspace:
         self.plane = max(1, -(-count // WIDTH)) * WIDTH
         self.positions = np.full(len(reached), -1, np.int32)
         self.positions[self.members] = np.arange(count)
-        self.mirror = np.arange(self.plane if block else 0, dtype=np.int32)
-        if block:
-            self.mirror[:count] = self.positions[_transposed(self.members, block)]
+        self.mirror = self.positions[_transposed(self.members, block) if block else slice(0)]
+        self._block = block
+
+    @cached_property
+    def reflection(self) -> Mirror:
+        return plan_mirror(self.mirror, self.members, self._block) if self._block else NO_MIRROR
 
     def is_hermitian(self, entries: np.ndarray) -> bool:
         """Whether all rows of `entries`, given on the members, can be held in a single plane."""
-        if not len(self.mirror):
+        if not self._block:
             return False
-        skew = entries - entries.take(self.mirror[: len(self.members)], axis=-1).conj()
+        skew = entries - entries.take(self.mirror, axis=-1).conj()
         if not np.count_nonzero(skew):
             return True
         # Entry by entry, so that a small coherence beside large populations is not rounded away.
@@ -125,7 +130,7 @@ class Layout:
         entries = np.empty((*vectors.shape[:-1], count), np.complex128)
         u = vectors[..., :count]
         if self.hermitian:
-            v = vectors.take(space.mirror[:count], axis=-1)
+            v = vectors.take(space.mirror, axis=-1)
             entries.real, entries.imag = 0.5 * (u + v), 0.5 * (u - v)
         else:
             entries.real, entries.imag = u, vectors[..., space.plane : space.plane + count]

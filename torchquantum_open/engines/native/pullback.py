@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.contract import Block
-from torchquantum_open.engines.native import forward
 from torchquantum_open.engines.native.forward import make_tape
-from torchquantum_open.engines.native.run import Run, raise_any_failure
+from torchquantum_open.engines.native.reports import CLOCK_SIZE, raise_any_failure
+from torchquantum_open.engines.native.run import Run
 from torchquantum_open.engines.native.sweep import Plan, Sweep
 from torchquantum_open.engines.native.threads import run_members
 
@@ -40,7 +40,7 @@ class Recording:
         run.cancelled[0] = False
         given_readings = host_array(readings).reshape(count, *readings.shape[-2:])
         given_states = host_array(states).reshape(count, states.shape[-3], -1)
-        clocks = np.zeros((count, forward.CLOCK_SIZE))
+        clocks = np.zeros((count, CLOCK_SIZE))
         found: list[list[np.ndarray]] = [[] for _ in range(count)]
 
         def worker(indices: Iterator[int]) -> None:
@@ -48,7 +48,7 @@ class Recording:
                 sweep = Sweep(self.plan, index, given_readings[index], given_states[index])
                 found[index] = sweep.gradients(self.tapes[index], clocks[index])
 
-        run_members(worker, count, 4 * run.work_bound(), run.cancelled, lambda: None)
+        run_members(worker, count, 4 * run.seconds(), run.cancelled, lambda: None)
         raise_any_failure(clocks)
         by_tensor = zip(*found, strict=True)
         return [

@@ -16,10 +16,12 @@ from torchquantum_open.engines.native.generator import (
     reflect,
 )
 from torchquantum_open.engines.native.jit import allocating_kernel, kernel, subroutine
-from torchquantum_open.engines.native.lanes import WIDTH, load, splat, store, total
+from torchquantum_open.engines.native.lanes import WIDTH, aligned_zeros, load, splat, store, total
 from torchquantum_open.engines.native.pairs import Rows
 from torchquantum_open.engines.native.stencil import Stencil, source_of
-from torchquantum_open.engines.native.taylor import TERMS_AT_ONCE, Workspace
+from torchquantum_open.engines.native.taylor import TERMS_AT_ONCE
+from torchquantum_open.engines.native.team import Team, bounds, meet, owned, place
+from torchquantum_open.engines.native.workspace import Workspace
 
 GROUP = 4
 # Rows of `Sums.nodes`: y at each node, λ at each node, and a product Gₖ y.
@@ -46,6 +48,14 @@ class Sums(NamedTuple):
     scratch: np.ndarray  # 2·GROUP vectors
     factors: np.ndarray  # weight · conj(cₖ), by column and node
 
+    def for_another_thread(self) -> "Sums":
+        """With its own scratch, and its own part of the table's gradient."""
+        return self._replace(
+            table_gradient=np.zeros_like(self.table_gradient),
+            scratch=aligned_zeros(len(self.scratch)),
+            factors=np.empty_like(self.factors),
+        )
+
 
 @subroutine
 def node_offset(row: int, plane: int) -> int:
@@ -56,13 +66,14 @@ def node_offset(row: int, plane: int) -> int:
 def sample(
     generator: Generator, work: Workspace, order: int, s: np.ndarray, nodes: np.ndarray, row: int
 ) -> None:
-    """Sum the series at the four points `s` into the rows from `row` on."""
-    plane, vectors = generator.plane, work.vectors
+    """Sum the thread's share of the series at the four points `s` into the rows from `row` on."""
+    plane, vectors, share = generator.plane, work.vectors, bounds(work.team)
     s0, s1, s2, s3 = splat(s[0]), splat(s[1]), splat(s[2]), splat(s[3])
     at0, at1 = node_offset(row, plane), node_offset(row + 1, plane)
     at2, at3 = node_offset(row + 2, plane), node_offset(row + 3, plane)
     for top in range(order, -1, -TERMS_AT_ONCE):
-        for i in range(0, generator.size, WIDTH):
+        for j in range(0, owned(work.team, generator.size), WIDTH):
+            i = place(share, j)
             y0 = y1 = y2 = y3 = splat(0.0)
             if top < order:
                 y0, y1 = load(nodes, at0 + i), load(nodes, at1 + i)
@@ -74,21 +85,32 @@ def sample(
             store(nodes, at1 + i, y1)
             store(nodes, at2 + i, y2)
             store(nodes, at3 + i, y3)
-    if generator.size > plane:
-        return
-    for node in range(GROUP):
-        at = node_offset(row + node, plane)
-        reflect(generator, nodes, at, at + plane)
-        for i in range(at, at + plane, WIDTH):
-            u, v = load(nodes, i), load(nodes, i + plane)
-            store(nodes, i, splat(0.5) * (u + v))
-            store(nodes, i + plane, splat(0.5) * (u - v))
 
 
 @subroutine
-def _add_outer_products(sums: Sums, column: int) -> None:
+def complete(state: Generator, adjoint: Generator, team: Team, nodes: np.ndarray) -> None:
+    """Turn the samples that are held in one plane into real and imaginary parts."""
+    plane, (first, count, _) = state.plane, bounds(team)
+    low = STATES if state.size == plane else ADJOINTS
+    high = ADJOINTS + GROUP if adjoint.size == plane else ADJOINTS
+    meet(team)
+    for node in range(low, high):
+        reflect(state, team, nodes, node_offset(node, plane), node_offset(node, plane) + plane)
+    meet(team)
+    for node in range(low, high):
+        at = node_offset(node, plane) + first
+        for i in range(at, at + count, WIDTH):
+            u, v = load(nodes, i), load(nodes, i + plane)
+            store(nodes, i, splat(0.5) * (u + v))
+            store(nodes, i + plane, splat(0.5) * (u - v))
+    meet(team)
+
+
+@subroutine
+def _add_outer_products(sums: Sums, team: Team, column: int) -> None:
     pattern, nodes, scaled, plane = sums.pattern, sums.nodes, sums.scratch, sums.operators.plane
-    for chunk in range(pattern.chunks):
+    start, count, _ = bounds(team)
+    for chunk in range(start // WIDTH, (start + count) // WIDTH):
         k = 2 * (column * pattern.chunks + chunk)
         first, last = pattern.starts[k], pattern.starts[k + 1] - 1
         if first == last:
@@ -151,14 +173,15 @@ def _add_dense_products(
 
 
 @subroutine
-def _overlap(sums: Sums, column: int, node: int, matrices: np.ndarray) -> complex:
-    """(Gₖ y)† λ at one node."""
+def _overlap(sums: Sums, column: int, node: int, work: Workspace) -> complex:
+    """The thread's share of (Gₖ y)† λ at one node."""
     nodes, plane = sums.nodes, sums.operators.plane
     y, adjoint = node_offset(STATES + node, plane), node_offset(ADJOINTS + node, plane)
     product = node_offset(np.int64(_PRODUCT), plane)
-    apply(sums.operators, column, nodes, matrices, y, y + plane, product, 1.0)
+    apply(sums.operators, work.team, column, nodes, work.matrices, y, y + plane, product, 1.0)
     real, imaginary = splat(0.0), splat(0.0)
-    for i in range(0, plane, WIDTH):
+    first, count, _ = bounds(work.team)
+    for i in range(first, first + count, WIDTH):
         u, v = load(nodes, product + i), load(nodes, product + plane + i)
         a, b = load(nodes, adjoint + i), load(nodes, adjoint + plane + i)
         real += a * u + b * v
@@ -167,9 +190,7 @@ def _overlap(sums: Sums, column: int, node: int, matrices: np.ndarray) -> comple
 
 
 @subroutine
-def add_nodes(
-    sums: Sums, piece: int, s: np.ndarray, weights: np.ndarray, matrices: np.ndarray
-) -> None:
+def add_nodes(sums: Sums, piece: int, s: np.ndarray, weights: np.ndarray, work: Workspace) -> None:
     """Add the sampled nodes, which lie at `s` within the table's piece, to every gradient."""
     columns, width = sums.table.shape[1], sums.table.shape[2]
     for node in range(GROUP):
@@ -180,13 +201,13 @@ def add_nodes(
                 value = value * s[node] + sums.table[piece, k, j]
             sums.factors[1 + k, node] = weights[node] * value.conjugate()
             if len(sums.table_gradient):
-                moment = weights[node] * _overlap(sums, 1 + k, node, matrices)
+                moment = weights[node] * _overlap(sums, 1 + k, node, work)
                 for j in range(width):
                     sums.table_gradient[piece, k, j] += moment
                     moment *= s[node]
     if len(sums.runs):
         for column in range(1 + columns):
-            _add_outer_products(sums, column)
+            _add_outer_products(sums, work.team, column)
     if len(sums.dense.wanted):
         _add_dense_products(
             sums.operators.dense, sums.dense, sums.factors, sums.nodes, sums.operators.plane

@@ -212,11 +212,23 @@ def _with_more_room(stencil: Stencil, runs_used: int, weights_used: int, needed:
 
 @inlined
 def apply_hermitian(
-    stencil: Stencil, channel: int, vectors: np.ndarray, u: int, v: int, out: int, scale: float
+    stencil: Stencil,
+    channel: int,
+    vectors: np.ndarray,
+    u: int,
+    v: int,
+    out: int,
+    scale: float,
+    first: int,
+    count: int,
 ) -> None:
-    """out = scale · (Re G u + Im G v): the one plane of G y, for a G that keeps y Hermitian."""
-    runs, weights, k = stencil.runs, stencil.weights, stencil.starts[2 * channel * stencil.chunks]
-    for at in range(out, out + stencil.chunks * WIDTH, WIDTH):
+    """out = scale · (Re G u + Im G v): the one plane of G y, for a G that keeps y Hermitian.
+
+    Only the `count` rows from `first` on are written.
+    """
+    runs, weights = stencil.runs, stencil.weights
+    k = stencil.starts[2 * (channel * stencil.chunks + first // WIDTH)]
+    for at in range(out + first, out + first + count, WIDTH):
         from_u, from_v = splat(0.0), splat(0.0)
         while runs[np.uint64(k)] != 0:
             run = runs[np.uint64(k)]
@@ -233,12 +245,20 @@ def apply_hermitian(
 
 @inlined
 def apply_complex(
-    stencil: Stencil, channel: int, vectors: np.ndarray, u: int, v: int, out: int, scale: float
+    stencil: Stencil,
+    channel: int,
+    vectors: np.ndarray,
+    u: int,
+    v: int,
+    out: int,
+    scale: float,
+    first: int,
+    count: int,
 ) -> None:
-    """Both planes of scale · G (u + iv), from `out` on."""
-    runs, weights, k = stencil.runs, stencil.weights, stencil.starts[2 * channel * stencil.chunks]
-    plane = stencil.chunks * WIDTH
-    for at in range(out, out + plane, WIDTH):
+    """The same rows in both planes of scale · G (u + iv)."""
+    runs, weights, plane = stencil.runs, stencil.weights, stencil.chunks * WIDTH
+    k = stencil.starts[2 * (channel * stencil.chunks + first // WIDTH)]
+    for at in range(out + first, out + first + count, WIDTH):
         real, imaginary = splat(0.0), splat(0.0)
         while runs[np.uint64(k)] != 0:
             run = runs[np.uint64(k)]

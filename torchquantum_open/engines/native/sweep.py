@@ -1,12 +1,13 @@
 """The backward pass of one batch member: from the gradients of outputs to those of inputs."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from torchquantum_open.engines.native import forward
 from torchquantum_open.engines.native.backward import Integrand, make_quadrature, retreat
-from torchquantum_open.engines.native.forward import Outputs, Tape, advance, make_tape
+from torchquantum_open.engines.native.forward import Tape, advance, make_tape
 from torchquantum_open.engines.native.generator import Generator, build_generator
 from torchquantum_open.engines.native.lanes import WIDTH, aligned_zeros
 from torchquantum_open.engines.native.layout import Functionals, Layout
@@ -18,9 +19,19 @@ from torchquantum_open.engines.native.quadrature import (
     Sums,
     spread_to_factors,
 )
+from torchquantum_open.engines.native.reports import (
+    CLOCK_SIZE,
+    EVALUATIONS,
+    OUTPUTS,
+    STATUS,
+    STEPS,
+    TIME,
+    Outputs,
+)
 from torchquantum_open.engines.native.run import Run
+from torchquantum_open.engines.native.solve import Solve
 from torchquantum_open.engines.native.stencil import assemble
-from torchquantum_open.engines.native.taylor import make_workspace
+from torchquantum_open.engines.native.workspace import Workspace, make_workspace, shared_with
 
 _NO_OUTPUTS = Outputs(
     np.zeros(0),
@@ -135,33 +146,45 @@ class Sweep:
         run, pieces, outputs = self.run, self.pieces, self.outputs
         forwards = run.generator(self.index)
         backwards = self.plan.generator(self.member, self.layout, adjoint=True)
-        state = Integrand(forwards, run.controls[self.index], make_workspace(forwards, pieces))
-        adjoint = Integrand(backwards, run.control(self.scale), make_workspace(backwards, pieces))
-        quadrature = make_quadrature(run.settings)
-        clock[forward.TIME], clock[forward.OUTPUTS] = run.problem.times[-1], len(outputs.times)
-        steps = int(run.clocks[self.index, forward.STEPS])
-        for full in self._full_tapes(state, tape, steps):
-            retreat(state, adjoint, pieces, full, outputs, quadrature, self.sums, vector, clock)
-            if clock[forward.STATUS] or run.cancelled[0]:
-                return
+        work = make_workspace(forwards, pieces, run.cancelled)
+        adjoint_work = make_workspace(backwards, pieces, run.cancelled)
+        control, adjoint_control = run.controls[self.index], run.control(self.scale)
+        steps, evaluations = run.clocks[self.index, [STEPS, EVALUATIONS]].tolist()
+        seconds = 3 * evaluations * run.workload(self.index).term
+        threads = run.threads(self.index, seconds)
+        solve = Solve(forwards, pieces, control, work, vector, clock, threads, seconds)
+        clock[TIME], clock[OUTPUTS] = run.problem.times[-1], len(outputs.times)
+        sums = [self.sums, *(self.sums.for_another_thread() for _ in range(1, threads))]
 
-    def _full_tapes(self, state: Integrand, tape: Tape, steps: int) -> Iterator[Tape]:
+        def job(full: Tape, work: Workspace, clock: np.ndarray) -> None:
+            state = Integrand(forwards, control, work)
+            adjoint = Integrand(backwards, adjoint_control, shared_with(adjoint_work, work.team))
+            quadrature, own = make_quadrature(run.settings), sums[work.team.rank]
+            retreat(state, adjoint, pieces, full, outputs, quadrature, own, vector, clock)
+
+        for full in self._full_tapes(solve, tape, int(steps)):
+            solve.together(partial(job, full))
+            if clock[STATUS] or run.cancelled[0]:
+                return
+        for other in sums[1:]:
+            self.sums.table_gradient[...] += other.table_gradient
+
+    def _full_tapes(self, solve: Solve, tape: Tape, steps: int) -> Iterator[Tape]:
         """Tapes that hold each of the `steps` that `tape` spans, the latest first."""
         count, stride = tape.fill.tolist()
         if stride == 1:
             yield tape
             return
-        size, series = state.generator.size, np.zeros((0, 0), np.complex128)
+        size, stop = solve.generator.size, self.run.problem.times[-1]
         finer = make_tape(min(stride, len(tape.times)), size)
         for k in reversed(range(count)):
             gap = min(stride, steps - k * stride)
-            clock = np.zeros(forward.CLOCK_SIZE)
-            clock[forward.TIME], finer.fill[:] = tape.times[k], (0, 1)
-            vector, stop = tape.states[k * size : (k + 1) * size].copy(), self.run.problem.times[-1]
+            clock = np.zeros(CLOCK_SIZE)
+            clock[TIME], finer.fill[:] = tape.times[k], (0, 1)
+            again = replace(solve, state=tape.states[k * size : (k + 1) * size].copy(), clock=clock)
             # A checkpoint is taken before its step, so the gap's last step need not be repeated.
-            arguments = (state.work, series, vector, clock, stop, gap - 1.0, _NO_OUTPUTS, finer)
-            advance(state.generator, self.pieces, state.control, *arguments)
-            yield from self._full_tapes(state, finer, gap)
+            advance(again, stop, gap - 1.0, _NO_OUTPUTS, finer)
+            yield from self._full_tapes(solve, finer, gap)
 
     def _factor_gradients(self) -> list[np.ndarray]:
         pairs, space, sums = self.run.pairs, self.run.subspace, self.sums

@@ -9,102 +9,32 @@ order is not enough, the same terms serve for a smaller s, so no step is ever re
 give the solution anywhere inside the step, which makes output times free.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from torchquantum_open.engines.native.generator import Generator, apply, reflect
+from torchquantum_open.engines.native.generator import Generator, apply
 from torchquantum_open.engines.native.jit import inlined, subroutine
-from torchquantum_open.engines.native.lanes import (
-    WIDTH,
-    aligned_zeros,
-    largest,
-    load,
-    raise_peak,
-    splat,
-    store,
+from torchquantum_open.engines.native.lanes import WIDTH, largest, load, raise_peak, splat, store
+from torchquantum_open.engines.native.team import VALUES, agree, bounds, owned, place
+from torchquantum_open.engines.native.workspace import (
+    INVERSE_TOLERANCE,
+    MAX_ORDER,
+    PRODUCTS,
+    SPARE,
+    Control,
+    Pieces,
+    Workspace,
+    accept,
+    localise,
+    row,
+    second_plane,
 )
 
-# Beyond this order a step grows no faster than its cost, and cancellation begins to matter.
-MAX_ORDER = 30
 # A series is summed this many terms at a time: the CPU prefetches only so many streams.
 TERMS_AT_ONCE = 8
 # The largest h‖G‖ to try: far more than a step can reach, but its terms cannot overflow.
 _MAX_REACH = 1e3
 # A step's share of the tolerance is its share of the duration, but no less than this.
-_MIN_SHARE = 1e-6
-
-# Rows of a workspace after the terms. The products Gₖ yₙ of the last few orders follow them.
-_INVERSE_TOLERANCE, SECOND_PLANE, SPARE, _PRODUCTS = range(MAX_ORDER + 1, MAX_ORDER + 5)
-
-
-class Pieces(NamedTuple):
-    """The real coefficients of channels 1, 2, ..., as in a `Table`."""
-
-    edges: np.ndarray
-    polynomials: np.ndarray
-
-
-class Control(NamedTuple):
-    rtol: float
-    atol: float
-    max_step: float
-    floor: float  # entries below it become 0 before they turn denormal, which is very slow
-    ceiling: float
-    cancelled: np.ndarray
-
-
-class Workspace(NamedTuple):
-    """Scratch memory for one thread. Row r of `vectors` starts at WIDTH + r · stride.
-
-    Runs read up to a vector past either end of a row, with weight 0, so the rows lie apart.
-    """
-
-    stride: int
-    vectors: np.ndarray
-    matrices: np.ndarray
-    local: np.ndarray  # rₖⱼ
-    degrees: np.ndarray  # of each rₖ on this piece; −1 if it vanishes
-    product_norms: np.ndarray
-    norms: np.ndarray  # of the terms, in tolerances; past the last term, bounds on the defect
-    peaks: np.ndarray  # of the terms
-
-
-def make_workspace(generator: Generator, pieces: Pieces) -> Workspace:
-    _, channels, width = pieces.polynomials.shape
-    stride, dense = generator.size + WIDTH, generator.dense
-    return Workspace(
-        stride,
-        aligned_zeros(WIDTH + (_PRODUCTS + channels * width) * stride),
-        np.empty(
-            (3 if len(dense.sides) else 0, dense.lefts.shape[1], dense.rights.shape[1]), complex
-        ),
-        np.empty((channels, width)),
-        np.empty(channels, np.int64),
-        np.empty((channels, MAX_ORDER)),
-        np.empty(MAX_ORDER + width),
-        np.empty(MAX_ORDER + 1),
-    )
-
-
-@subroutine
-def _localise(pieces: Pieces, piece: int, time: float, span: float, work: Workspace) -> None:
-    """Rewrite the piece's polynomials in the step's own variable s."""
-    length = pieces.edges[piece + 1] - pieces.edges[piece]
-    origin, local = (time - pieces.edges[piece]) / length, work.local
-    for k in range(len(local)):
-        degree = -1
-        for j in range(local.shape[1]):
-            local[k, j] = pieces.polynomials[piece, k, j]
-            if local[k, j] != 0:
-                degree = j
-        work.degrees[k] = degree
-        power = 1.0
-        for j in range(degree + 1):
-            for i in range(degree - 1, j - 1, -1):
-                local[k, i] += origin * local[k, i + 1]
-            local[k, j] *= power
-            power *= span / length
+MIN_SHARE = 1e-6
 
 
 @subroutine
@@ -114,7 +44,7 @@ def trial_end(
     """`end`, or a time nearer to `time` if the series could overflow. It may lie before `time`."""
     span = end - time
     while True:
-        _localise(pieces, piece, time, span, work)
+        localise(pieces, piece, time, span, work)
         rate = generator.norms[0]
         for k in range(len(work.local)):
             for j in range(work.degrees[k] + 1):
@@ -126,11 +56,25 @@ def trial_end(
 
 
 @inlined
+def _weigh(work: Workspace, size: int, control: Control) -> float:
+    """Set the tolerance of each entry from the state, and return its largest entry."""
+    vectors, share, peak = work.vectors, bounds(work.team), splat(0.0)
+    for j in range(0, owned(work.team, size), WIDTH):
+        i = place(share, j)
+        magnitude = raise_peak(splat(0.0), load(vectors, WIDTH + i))
+        tolerance = splat(control.atol) + splat(control.rtol) * magnitude
+        store(vectors, row(work, INVERSE_TOLERANCE) + i, splat(1.0) / tolerance)
+        peak = raise_peak(peak, magnitude)
+    return largest(peak)
+
+
+@inlined
 def _measure(work: Workspace, at: int, size: int) -> tuple[float, float]:
     """The largest entry of a vector: in tolerances, and as it is."""
-    inverse_tolerance = WIDTH + _INVERSE_TOLERANCE * work.stride
+    inverse_tolerance, share = row(work, INVERSE_TOLERANCE), bounds(work.team)
     weighted, peak = splat(0.0), splat(0.0)
-    for i in range(0, size, WIDTH):
+    for j in range(0, owned(work.team, size), WIDTH):
+        i = place(share, j)
         entries = load(work.vectors, at + i)
         weighted = raise_peak(weighted, entries * load(work.vectors, inverse_tolerance + i))
         peak = raise_peak(peak, entries)
@@ -138,18 +82,25 @@ def _measure(work: Workspace, at: int, size: int) -> tuple[float, float]:
 
 
 @inlined
-def _add_products(work: Workspace, k: int, n: int, out: int, size: int) -> None:
-    """out += Σⱼ rₖⱼ · h Gₖ yₙ₋ⱼ / (n + 1). The products lie in a ring."""
-    width, vectors = work.local.shape[1], work.vectors
-    ring, newest = WIDTH + (_PRODUCTS + k * width) * work.stride, n % width
-    count = min(n, work.degrees[k]) + 1
-    for i in range(0, size, WIDTH):
-        summed, slot = splat(0.0), newest
-        for j in range(count):
+def _add_products(work: Workspace, k: int, n: int, out: int, size: int) -> float:
+    """out += Σⱼ rₖⱼ · h Gₖ yₙ₋ⱼ / (n + 1). Returns the newest product's size in tolerances.
+
+    The products lie in a ring.
+    """
+    width, vectors, share = work.local.shape[1], work.vectors, bounds(work.team)
+    ring, newest = row(work, PRODUCTS + k * width), n % width
+    count, weighted = min(n, work.degrees[k]) + 1, splat(0.0)
+    for entry in range(0, owned(work.team, size), WIDTH):
+        i = place(share, entry)
+        product = load(vectors, ring + newest * work.stride + i)
+        weighted = raise_peak(weighted, product * load(vectors, row(work, INVERSE_TOLERANCE) + i))
+        summed, slot = splat(work.local[np.uint64(k), 0]) * product, newest
+        for j in range(1, count):
+            slot = slot - 1 if slot else width - 1
             weight = splat(work.local[np.uint64(k), np.uint64(j)])
             summed += weight * load(vectors, ring + slot * work.stride + i)
-            slot = slot - 1 if slot else width - 1
         store(vectors, out + i, load(vectors, out + i) + splat(1 / (n + 1)) * summed)
+    return largest(weighted)
 
 
 @inlined
@@ -184,35 +135,33 @@ def expand(
 
     A negative span runs the coefficients backwards, as the adjoint equation needs.
     """
-    vectors, size, stride = work.vectors, generator.size, work.stride
+    vectors, size, team = work.vectors, generator.size, work.team
     channels, width = work.local.shape
-    _localise(pieces, piece, time, span, work)
-    inverse_tolerance = np.uint64(WIDTH + _INVERSE_TOLERANCE * stride)
-    for i in range(np.uint64(size)):
-        magnitude = abs(vectors[np.uint64(WIDTH) + i])
-        vectors[inverse_tolerance + i] = 1 / (control.atol + control.rtol * magnitude)
-    work.peaks[0] = _measure(work, np.int64(WIDTH), size)[1]
+    localise(pieces, piece, time, span, work)
+    team.notes[VALUES] = _weigh(work, size, control)
+    agree(team, 1)
+    work.peaks[0] = team.notes[VALUES]
     length = abs(span)
     share = length / (pieces.edges[-1] - pieces.edges[0])
 
     for n in range(MAX_ORDER):
-        u, out = WIDTH + n * stride, WIDTH + (n + 1) * stride
-        v = u + generator.plane
-        if size == generator.plane:
-            v = WIDTH + SECOND_PLANE * stride
-            reflect(generator, vectors, u, v)
+        u, out = row(work, n), row(work, n + 1)
+        v = second_plane(generator, work, u)
         for channel in range(1 + channels):
             k = channel - 1
             if channel and work.degrees[k] < 0:
                 continue
-            at = WIDTH + (_PRODUCTS + k * width + n % width) * stride if channel else out
+            at = row(work, PRODUCTS + k * width + n % width) if channel else out
             scale = length if channel else length / (n + 1)
-            apply(generator, channel, vectors, work.matrices, u, v, at, scale)
+            apply(generator, team, channel, vectors, work.matrices, u, v, at, scale)
             if channel:
-                work.product_norms[k, n] = _measure(work, at, size)[0]
-                _add_products(work, k, n, out, size)
-        work.norms[n + 1], work.peaks[n + 1] = _measure(work, out, size)
-        if _bound_defect(work, n + 1) <= max(share, _MIN_SHARE) or control.cancelled[0]:
+                team.notes[VALUES + 2 + k] = _add_products(work, k, n, out, size)
+        team.notes[VALUES], team.notes[VALUES + 1] = _measure(work, out, size)
+        agree(team, 2 + channels)
+        work.norms[n + 1], work.peaks[n + 1] = team.notes[VALUES], team.notes[VALUES + 1]
+        for k in range(channels):
+            work.product_norms[k, n] = team.notes[VALUES + 2 + k]
+        if _bound_defect(work, n + 1) <= max(share, MIN_SHARE) or team.cancelled[0]:
             return n + 1, 1.0
 
     fraction = 1.0
@@ -220,37 +169,25 @@ def expand(
         error = width * work.norms[order]
         if error > 0:
             by_share = (share / error) ** (1 / (order - 1))
-            fraction = min(fraction, max(by_share, (_MIN_SHARE / error) ** (1 / order)))
+            fraction = min(fraction, max(by_share, (MIN_SHARE / error) ** (1 / order)))
     return MAX_ORDER, fraction
 
 
 @subroutine
 def evaluate(work: Workspace, order: int, s: float, size: int, out: int) -> None:
-    """Sum the series at s into the offset `out`, which may be that of row 0."""
-    vectors, stride, at_s = work.vectors, work.stride, splat(s)
-    partial = WIDTH + SPARE * stride
+    """Sum the thread's share of the series at s into the offset `out`."""
+    vectors, at_s, share = work.vectors, splat(s), bounds(work.team)
     for top in range(order, -1, -TERMS_AT_ONCE):
-        target = partial if top >= TERMS_AT_ONCE else out
-        for i in range(0, size, WIDTH):
-            summed = load(vectors, partial + i) if top < order else splat(0.0)
+        for j in range(0, owned(work.team, size), WIDTH):
+            i = place(share, j)
+            summed = load(vectors, out + i) if top < order else splat(0.0)
             for n in range(top, max(top - TERMS_AT_ONCE, -1), -1):
-                summed = summed * at_s + load(vectors, WIDTH + n * stride + i)
-            store(vectors, target + i, summed)
+                summed = summed * at_s + load(vectors, row(work, n) + i)
+            store(vectors, out + i, summed)
 
 
-@subroutine
+@inlined
 def move(work: Workspace, order: int, s: float, size: int, control: Control) -> bool:
     """Replace row 0 by the solution at s. False if that is too large to go on."""
-    evaluate(work, order, s, size, np.int64(WIDTH))
-    bounded = True
-    for i in range(np.uint64(WIDTH), np.uint64(WIDTH + size)):
-        entry = work.vectors[i]
-        bounded &= abs(entry) < control.ceiling
-        work.vectors[i] = 0.0 if abs(entry) < control.floor else entry
-    return bounded
-
-
-@subroutine
-def copy(source: np.ndarray, start: int, target: np.ndarray, at: int, size: int) -> None:
-    for i in range(0, size, WIDTH):
-        store(target, at + i, load(source, start + i))
+    evaluate(work, order, s, size, row(work, SPARE))
+    return accept(work, row(work, SPARE), size, control)

@@ -10,24 +10,24 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import numpy as np
 import torch
 
-# Less work than this, in vector operations, is over before a thread would pay or anyone could wait.
-_BRIEF_FOR_A_BATCH, _BRIEF_FOR_ONE = 2e6, 1e8
+# Work of fewer seconds than this is over before a thread would pay or anyone could wait.
+_BRIEF_FOR_A_BATCH, _BRIEF_FOR_ONE = 2e-3, 0.1
 _POLL_SECONDS = 0.1
 
 
 def run_members(
     worker: Callable[[Iterator[int]], None],
     members: int,
-    work: float,
+    seconds: float,
     cancelled: np.ndarray,
     poll: Callable[[], None],
 ) -> None:
     """Call `worker` on each thread with the members that it is to take.
 
-    `work` bounds the cost of them all. `cancelled[0]` is set if kernels should give up.
+    `seconds` bounds the cost of them all. `cancelled[0]` is set if kernels should give up.
     """
     threads = min(members, torch.get_num_threads())
-    if work < (_BRIEF_FOR_A_BATCH if threads > 1 else _BRIEF_FOR_ONE):
+    if seconds < (_BRIEF_FOR_A_BATCH if threads > 1 else _BRIEF_FOR_ONE):
         worker(iter(range(members)))
         return
     pending = iter(range(members))

@@ -13,20 +13,21 @@ from torchquantum_open.engines.native.dials import (
     make_signs,
     scan,
 )
-from torchquantum_open.engines.native.forward import STATUS, STEPS, TIME, next_step
+from torchquantum_open.engines.native.forward import next_step
 from torchquantum_open.engines.native.generator import Generator
 from torchquantum_open.engines.native.jit import kernel
 from torchquantum_open.engines.native.lanes import WIDTH
+from torchquantum_open.engines.native.reports import STATUS, STEPS, TIME
 from torchquantum_open.engines.native.run import Run
-from torchquantum_open.engines.native.taylor import (
+from torchquantum_open.engines.native.taylor import move
+from torchquantum_open.engines.native.threads import run_members
+from torchquantum_open.engines.native.workspace import (
     Control,
     Pieces,
     Workspace,
     copy,
     make_workspace,
-    move,
 )
-from torchquantum_open.engines.native.threads import run_members
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.watch import Bearings, Gauge
 
@@ -50,12 +51,13 @@ def crossings(
             signs = make_signs(gauges, bearings, member, found[index])
             # Far enough past the earliest so far for a simultaneous crossing to leave its band.
             until = min(stop, start + _OVERSHOOT * (found.min() - start) + bearings.margin)
-            work, dials = make_workspace(generator, pieces), make_dials(gauges, member, run.layout)
+            work = make_workspace(generator, pieces, run.cancelled)
+            dials = make_dials(gauges, member, run.layout)
             state, clock = run.states[index], run.clocks[index]
             arguments = (run.controls[index], work, state, clock, until, pace, dials, signs)
             _watch(generator, pieces, *arguments)
 
-    run_members(worker, len(run.members), run.work_bound(), run.cancelled, lambda: None)
+    run_members(worker, len(run.members), run.seconds(), run.cancelled, lambda: None)
     return found.T.reshape(len(gauges), *run.batch_shape)
 
 
@@ -73,11 +75,11 @@ def _watch(
     signs: Signs,
 ) -> None:
     """Step from the clock's time until just after the first crossing, or to `stop`."""
-    copy(state, np.int64(0), work.vectors, np.int64(WIDTH), generator.size)
+    copy(work.team, state, np.int64(0), work.vectors, np.int64(WIDTH), generator.size)
     while clock[TIME] < stop and not is_done(signs, clock[TIME]):
         time = clock[TIME]
         order, span, end = next_step(generator, pieces, control, work, clock, stop, max_steps)
-        if control.cancelled[0] or clock[STATUS]:
+        if work.team.cancelled[0] or clock[STATUS]:
             return
         s = (end - time) / span
         scan(dials, signs, generator, work, order, time, span, s, clock[STEPS] == 0)

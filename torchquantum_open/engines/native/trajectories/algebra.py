@@ -4,33 +4,19 @@ import math
 
 import numpy as np
 
-from torchquantum_open.engines.native.forward import find_piece
-from torchquantum_open.engines.native.generator import Generator, apply, reflect
+from torchquantum_open.engines.native.generator import Generator, apply
 from torchquantum_open.engines.native.jit import inlined, subroutine
-from torchquantum_open.engines.native.lanes import WIDTH, load, splat, store, total
-from torchquantum_open.engines.native.taylor import SECOND_PLANE, SPARE, Workspace
+from torchquantum_open.engines.native.lanes import WIDTH, load, splat, store
 from torchquantum_open.engines.native.trajectories.model import Bank, Model
-
-
-@inlined
-def row(work: Workspace, index: int) -> int:
-    return WIDTH + index * work.stride
-
-
-@inlined
-def dot(vectors: np.ndarray, a: int, b: int, size: int) -> float:
-    summed = splat(0.0)
-    for i in range(0, size, WIDTH):
-        summed += load(vectors, a + i) * load(vectors, b + i)
-    return total(summed)
-
-
-@inlined
-def combine(vectors: np.ndarray, x: float, a: int, y: float, b: int, size: int) -> None:
-    """a = x·a + y·b"""
-    for i in range(0, size, WIDTH):
-        summed = splat(x) * load(vectors, a + i) + splat(y) * load(vectors, b + i)
-        store(vectors, a + i, summed)
+from torchquantum_open.engines.native.workspace import (
+    SPARE,
+    Workspace,
+    combine,
+    dot,
+    find_piece,
+    row,
+    second_plane,
+)
 
 
 @inlined
@@ -62,11 +48,8 @@ def normalise(model: Model, vectors: np.ndarray, at: int) -> float:
 @subroutine
 def product(generator: Generator, channel: int, work: Workspace, at: int, out: int) -> None:
     """out = G_channel · the row `at`"""
-    second = at + generator.plane
-    if generator.size == generator.plane:
-        second = row(work, np.int64(SECOND_PLANE))
-        reflect(generator, work.vectors, at, second)
-    apply(generator, channel, work.vectors, work.matrices, at, second, out, 1.0)
+    second = second_plane(generator, work, at)
+    apply(generator, work.team, channel, work.vectors, work.matrices, at, second, out, 1.0)
 
 
 @subroutine

@@ -9,19 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchquantum_open.engines.native.forward import DIVERGED, LAST_STEP, STATUS, TIME
 from torchquantum_open.engines.native.jit import kernel, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH, largest, load, raise_peak, splat, store
+from torchquantum_open.engines.native.reports import DIVERGED, LAST_STEP, STATUS, TIME
 from torchquantum_open.engines.native.trajectories.algebra import (
     act,
-    combine,
     is_ket,
     normalise,
     overlap,
     read_factors,
-    row,
 )
 from torchquantum_open.engines.native.trajectories.passage import Voyage, depart, step_towards
+from torchquantum_open.engines.native.workspace import combine, row
 
 # One series covers at most this much of an exponent's norm, so that its terms cannot cancel badly.
 _REACH, _MAX_TERMS, _MAX_SERIES = 8.0, 100, 1e4
@@ -96,7 +95,7 @@ def _exponentiate(voyage: Voyage, index: int, amount: float, tolerance: float) -
 @subroutine
 def _drift_to(voyage: Voyage, run: int, stop: float) -> bool:
     """Follow the system up to `stop`. False if the trajectory cannot go on."""
-    while not (voyage.clock[STATUS] or voyage.control.cancelled[0]):
+    while not (voyage.clock[STATUS] or voyage.work.team.cancelled[0]):
         if voyage.clock[TIME] >= stop:
             return True
         step_towards(voyage, run, stop, -np.inf, None)

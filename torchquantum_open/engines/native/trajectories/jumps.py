@@ -6,16 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.dials import glance, is_done
-from torchquantum_open.engines.native.forward import STATUS, STEPS, TIME
 from torchquantum_open.engines.native.jit import kernel, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH
-from torchquantum_open.engines.native.taylor import copy
+from torchquantum_open.engines.native.reports import STATUS, STEPS, TIME
 from torchquantum_open.engines.native.trajectories.algebra import (
     act,
     normalise,
     overlap,
     read_factors,
-    row,
 )
 from torchquantum_open.engines.native.trajectories.passage import (
     Voyage,
@@ -23,6 +21,7 @@ from torchquantum_open.engines.native.trajectories.passage import (
     depart,
     step_towards,
 )
+from torchquantum_open.engines.native.workspace import copy, row
 
 # A step aims this far past the jump that the last step's decay predicts: the rest would be wasted.
 _OVERSHOOT = 1.25
@@ -54,7 +53,7 @@ def _jump(voyage: Voyage, rates: np.ndarray, drawn: float) -> int:
         chosen += 1
     if chosen < len(rates) - 1:
         act(model.channels, voyage.factors, chosen, work, state, image)
-    copy(work.vectors, image, work.vectors, state, model.drift.size)
+    copy(work.team, work.vectors, image, work.vectors, state, model.drift.size)
     normalise(model, work.vectors, state)
     return int(chosen)
 
@@ -81,7 +80,7 @@ def run_jumps(
             fallen, crossed = step_towards(
                 voyage, run, aim if time < aim < stop else stop, level, watch
             )
-            if clock[STATUS] or voyage.control.cancelled[0]:
+            if clock[STATUS] or voyage.work.team.cancelled[0]:
                 return steps
             level = min(level - fallen, 0.0)
             rate = -fallen / (clock[TIME] - time) if clock[TIME] > time else 0.0

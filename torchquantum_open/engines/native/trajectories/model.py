@@ -12,7 +12,7 @@ from torchquantum_open.engines.functionals import trace_rows
 from torchquantum_open.engines.native.generator import Generator, build_generator, real_channels
 from torchquantum_open.engines.native.layout import Functionals, Layout, Subspace
 from torchquantum_open.engines.native.pairs import Pairs, of_member
-from torchquantum_open.engines.native.taylor import Pieces
+from torchquantum_open.engines.native.workspace import Pieces
 from torchquantum_open.engines.process import Process, Sum
 from torchquantum_open.engines.system import Term, factors_of
 

@@ -6,33 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.dials import Dials, Signs, scan
-from torchquantum_open.engines.native.forward import (
-    OUTPUTS,
-    OVERFLOW,
-    STATUS,
-    STEPS,
-    TIME,
-    next_step,
-)
+from torchquantum_open.engines.native.forward import next_step
 from torchquantum_open.engines.native.jit import subroutine
 from torchquantum_open.engines.native.lanes import WIDTH
-from torchquantum_open.engines.native.taylor import (
+from torchquantum_open.engines.native.reports import OUTPUTS, OVERFLOW, STATUS, STEPS, TIME
+from torchquantum_open.engines.native.taylor import evaluate, move
+from torchquantum_open.engines.native.trajectories.algebra import (
+    normalise,
+    overlap,
+    product,
+)
+from torchquantum_open.engines.native.trajectories.model import Model
+from torchquantum_open.engines.native.workspace import (
     SECOND_PLANE,
     SPARE,
     Control,
     Workspace,
     copy,
-    evaluate,
-    move,
-)
-from torchquantum_open.engines.native.trajectories.algebra import (
     dot,
-    normalise,
-    overlap,
-    product,
     row,
 )
-from torchquantum_open.engines.native.trajectories.model import Model
 
 # A crossing is located until the weight is this near its threshold, relative to it.
 _CROSSING_TOLERANCE, _CROSSING_ITERATIONS = 1e-13, 60
@@ -71,7 +64,7 @@ def _report(model: Model, work: Workspace, reports: Reports, run: int, index: in
     state, image = row(work, np.int64(SPARE)), row(work, np.int64(SECOND_PLANE))
     normalise(model, vectors, state)
     if reports.slots[index] >= 0:
-        copy(vectors, state, reports.states[run], reports.slots[index] * size, size)
+        copy(work.team, vectors, state, reports.states[run], reports.slots[index] * size, size)
     for form in range(len(model.forms.norms)):
         product(model.forms, form, work, state, image)
         imaginary = dot(vectors, state, image + plane, plane)
@@ -87,9 +80,9 @@ def depart(voyage: Voyage, starts: np.ndarray, run: int) -> None:
     """Put trajectory `run` at its start, and report that."""
     model, work, clock, size = voyage.model, voyage.work, voyage.clock, voyage.model.drift.size
     clock[TIME], clock[OUTPUTS], clock[STEPS] = voyage.reports.times[0], 1, 0
-    copy(starts[run], np.int64(0), work.vectors, np.int64(WIDTH), size)
+    copy(work.team, starts[run], np.int64(0), work.vectors, np.int64(WIDTH), size)
     normalise(model, work.vectors, np.int64(WIDTH))
-    copy(work.vectors, np.int64(WIDTH), work.vectors, row(work, np.int64(SPARE)), size)
+    copy(work.team, work.vectors, np.int64(WIDTH), work.vectors, row(work, np.int64(SPARE)), size)
     _report(model, work, voyage.reports, run, np.int64(0))
 
 
@@ -137,7 +130,7 @@ def step_towards(
     order, span, end = next_step(
         model.drift, model.pieces, voyage.control, work, clock, stop, voyage.max_steps
     )
-    if clock[STATUS] or voyage.control.cancelled[0]:
+    if clock[STATUS] or voyage.work.team.cancelled[0]:
         return 0.0, False
     s, crossed = (end - time) / span, False
     if level > -np.inf:

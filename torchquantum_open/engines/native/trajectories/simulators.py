@@ -13,16 +13,16 @@ from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.contract import Settings
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.functionals import trace_rows
-from torchquantum_open.engines.native import forward
 from torchquantum_open.engines.native.dials import make_dials, make_signs
 from torchquantum_open.engines.native.pairs import of_member
-from torchquantum_open.engines.native.run import make_control, raise_any_failure
-from torchquantum_open.engines.native.taylor import Workspace, make_workspace
+from torchquantum_open.engines.native.reports import CLOCK_SIZE, STATUS, TIME, raise_any_failure
+from torchquantum_open.engines.native.run import make_control
 from torchquantum_open.engines.native.threads import run_members
 from torchquantum_open.engines.native.trajectories.diffusion import Signals, run_diffusion
 from torchquantum_open.engines.native.trajectories.jumps import Log, run_jumps
 from torchquantum_open.engines.native.trajectories.model import Model, Models
 from torchquantum_open.engines.native.trajectories.passage import Reports, Voyage, Watch
+from torchquantum_open.engines.native.workspace import Workspace, make_workspace
 from torchquantum_open.engines.process import Diffusion, JumpLog, Process, Runs
 from torchquantum_open.engines.watch import Bearings, Gauge
 
@@ -42,7 +42,7 @@ class _Simulator:
         self.cancelled = np.zeros(1, np.bool_)
         # The largest entry of a state of weight 1 can be this small.
         scale = len(self.models.layout.subspace.members) ** -0.5
-        self.control = make_control(settings, scale, process.starts.dtype, self.cancelled)
+        self.control = make_control(settings, scale, process.starts.dtype)
         self.slots = np.where(process.keep, process.keep.cumsum() - 1, -1)
         self._idle_workspaces: list[Workspace] = []
         self.models.of(self.members[0])
@@ -59,8 +59,8 @@ class _Simulator:
         readings = np.zeros((*shape, len(process.observables), len(times)), np.complex128)
         kept = np.count_nonzero(process.keep)
         states = np.zeros((*shape, kept * layout.size))
-        clocks = np.zeros((len(self.members), forward.CLOCK_SIZE))
-        clocks[:, forward.TIME] = times[0]
+        clocks = np.zeros((len(self.members), CLOCK_SIZE))
+        clocks[:, TIME] = times[0]
 
         def worker(indices: Iterator[int]) -> None:
             for index in indices:
@@ -70,7 +70,7 @@ class _Simulator:
                 reports = Reports(times, self.slots, readings[index], states[index])
                 voyage = Voyage(model, self.control, limit, work, factors, reports, clocks[index])
                 sail(index, voyage, starts[index])
-                if not clocks[index, forward.STATUS]:  # or it may hold NaN
+                if not clocks[index, STATUS]:  # or it may hold NaN
                     self._idle_workspaces.append(work)
 
         if report is None:
@@ -78,7 +78,7 @@ class _Simulator:
         else:
 
             def poll() -> None:
-                elapsed = clocks[:, forward.TIME].mean() - times[0]
+                elapsed = clocks[:, TIME].mean() - times[0]
                 report(elapsed and elapsed / (times[-1] - times[0]))
 
             run_members(worker, len(self.members), math.inf, self.cancelled, poll)
@@ -99,7 +99,7 @@ class _Simulator:
         try:
             return self._idle_workspaces.pop()
         except IndexError:
-            work = make_workspace(model.drift, model.pieces)
+            work = make_workspace(model.drift, model.pieces, self.cancelled)
         if len(model.forms.dense.sides):
             return work._replace(matrices=np.empty((3, *self.process.starts.shape[-2:]), complex))
         return work
