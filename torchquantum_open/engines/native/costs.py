@@ -28,8 +28,8 @@ _TERM, _SCALAR, _BLAS = 8e-8, 1.5e-9, 3e-11
 # The work in Python to survey a spectrum, and to climb one rung.
 _SURVEY, _RUNG = 2.5e-4, 1e-5
 # A thread needs this much of each term, and of the whole solve, to outweigh the meetings.
-_LEAST_SHARE, _LEAST_TEAMWORK = 2e-6, 3e-3
-_TAYLOR_TERMS_PER_RADIAN, _TAYLOR_TERMS_PER_PIECE = 2.7, 8
+_LEAST_SHARE, _LEAST_TEAMWORK = 4e-6, 1e-2
+_TAYLOR_TERMS_PER_RADIAN, _TAYLOR_TERMS_PER_PIECE = 2.7, 16
 _LADDER_BYTES = 1 << 30
 # Below this `atol`, only Taylor steps keep small entries from the rounding error of large ones.
 _FINEST_ATOL = 1e-13
@@ -76,7 +76,7 @@ class Workload:
     def taylor(self, radians: float) -> float:
         stops = len(self.lengths) + self.duration / self.settings.max_step
         terms = _TAYLOR_TERMS_PER_RADIAN * radians + _TAYLOR_TERMS_PER_PIECE * stops
-        drives = self.channels * self.width * _LOAD * self.vectors
+        drives = 1.5 * self.channels * self.width * _LOAD * self.vectors
         outputs = MAX_ORDER * (self.outputs * _SCALAR + self.kept * _LOAD * self.vectors)
         return terms * (self.term + drives) + outputs
 

@@ -7,7 +7,7 @@ import numpy as np
 from torchquantum_open.engines.native.jit import inlined, kernel
 from torchquantum_open.engines.native.lanes import TILE, transpose_tile
 
-# Tiles that read this many neighbouring rows go together, so that whole cache lines are used.
+# Tiles that write this many neighbouring rows go together, so that whole cache lines are used.
 _BAND = 32
 _FITS_THE_CACHE = 1 << 13
 
@@ -67,7 +67,7 @@ def plan_mirror(transposed: np.ndarray, members: np.ndarray, block: int) -> Mirr
     in_tiles, in_strays = _cover(transposed, np.zeros(count, np.bool_), tiles, strays)
     rows = tiles[:in_tiles].reshape(-1, 2 * TILE)
     if count > _FITS_THE_CACHE:
-        rows = rows[(members[rows[:, 0]] // (block * _BAND)).argsort(kind="stable")]
+        rows = rows[np.lexsort((rows[:, 0], members[rows[:, TILE]] // (block * _BAND)))]
     return Mirror(rows.ravel(), strays[:in_strays].copy())
 
 
