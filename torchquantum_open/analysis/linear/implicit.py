@@ -55,6 +55,8 @@ class _Solve(torch.autograd.Function):
         A = solver.A.with_values(values)
         x = solver.inverse(b, solver.adjoint)
         allowed = 10 * RTOL * (length(b) + A.norm * length(x))
+        # A singular system can give an x so large that it would excuse any residual.
+        allowed = torch.minimum(allowed, 0.01 * length(b))
         if not ((length(b - A.apply(x)) <= allowed) | ~length(b).isfinite()).all():
             raise NoSolution(
                 "a linear system was not solved: it is singular, or the iteration stalled",
