@@ -35,6 +35,8 @@ _LADDER_BYTES = 1 << 30
 _FINEST_ATOL = 1e-13
 # A solve is called stiff past this many radians, if it also takes this long.
 _STIFF_RADIANS, _STIFF_SECONDS = 1e6, 60.0
+# Beyond this, the first Taylor step reports that the end is out of reach.
+_HOPELESS_RADIANS = 10 * HOPELESS_STEPS
 
 
 class Choice(NamedTuple):
@@ -109,7 +111,7 @@ def choose(solve: Solve, load: Workload, entries: int, reads: int, recorded: boo
             taylor = Choice("taylor", load.taylor(load.radians / max(looseness, 1)))
             candidates = (best, taylor, _chebyshev(solve, load, points, reads))
             best = min(candidates, key=lambda choice: choice.seconds)
-        if best.seconds > _STIFF_SECONDS and _STIFF_RADIANS < load.radians < HOPELESS_STEPS:
+        if best.seconds > _STIFF_SECONDS and _STIFF_RADIANS < load.radians < _HOPELESS_RADIANS:
             _warn_of_stiffness(load, best, obstacles.get("propagator", "it would be slower"))
     return best
 
@@ -121,8 +123,8 @@ def _obstacles(load: Workload, recorded: bool) -> dict[str | None, str]:
         shared = "it has no gradient in reverse mode"
     elif settings.atol < _FINEST_ATOL:
         shared = f"it needs an atol of at least {_FINEST_ATOL:g}"
-    elif not load.radians < 100 * HOPELESS_STEPS:
-        shared = "the fastest rate times the duration is beyond double precision"
+    elif not load.radians < _HOPELESS_RADIANS:
+        shared = "the problem is too stiff for it"
     if shared:
         return {"chebyshev": shared, "propagator": shared}
     found: dict[str | None, str] = {}
