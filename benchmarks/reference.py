@@ -11,6 +11,7 @@ import numpy as np
 import qutip
 from scipy import sparse
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import expm_multiply, spsolve
 
@@ -22,6 +23,7 @@ FOLDER = Path(__file__).parent / "references"
 # Balances the truncation error of central differences against that of the integration, near 1e-7.
 DIFFERENCE_STEP = 3e-4
 LARGEST_MASTER_EQUATION = 1024
+TIGHT = {"rtol": 1e-11, "atol": 1e-13}
 TIGHT_JUMPS = {"method": "vern7", "rtol": 1e-9, "atol": 1e-12, "norm_tol": 1e-8, "norm_t_tol": 1e-9}
 # For the largest of a hundred deviations, which a right answer exceeds on under 1% of seeds.
 ALLOWED_SAMPLING_ERRORS = 4.0
@@ -54,8 +56,7 @@ def compute(problem: Problem | Picture) -> np.ndarray:
         return _trajectories(problem)
     q, times, centre = with_qutip.library("csr"), problem.times(), problem.parameters
     if centre is None:
-        model = problem.build(q)
-        return _driven(model, times)[0] if model.drives else _constant(model, times)
+        return _evolution(problem, times)
     shifts = DIFFERENCE_STEP * np.eye(len(centre))
     points = np.vstack([centre, centre + shifts, centre - shifts])
     if problem.build(q, centre).drives:
@@ -73,6 +74,54 @@ def cat_wigner(amplitude: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     peaks = np.exp(-((x - centre) ** 2)) + np.exp(-((x + centre) ** 2))
     fringes = 2 * np.exp(-(x**2)) * np.cos(2 * centre * y)
     return np.exp(-(y**2)) * (peaks + fringes) / (2 * np.pi * (1 + np.exp(-(centre**2))))
+
+
+def _evolution(problem: Problem, times: np.ndarray) -> np.ndarray:
+    model = problem.build(with_qutip.library("csr"))
+    if model.sweep:
+        operator, factors = model.sweep
+        return np.array(
+            [_propagated(replace(model, H=model.H + f * operator), times) for f in factors]
+        )
+    if problem.dense:
+        return _as_matrices(model, times).squeeze()
+    if model.drives:
+        solve = _driven
+    elif problem.stiff:
+        solve = _propagated
+    else:
+        solve = _constant if model.c_ops or model.bath else _closed
+    return np.squeeze([solve(replace(model, observable=e_op), times) for e_op in model.e_ops])
+
+
+def _closed(model: Model, times: np.ndarray) -> np.ndarray:
+    H, observable = (op.data_as("csr_matrix") for op in (model.H, model.observable))
+    kets = expm_multiply(-1j * H, model.psi0.full().ravel(), 0, times[-1], len(times))
+    return np.array([np.vdot(ket, observable @ ket).real for ket in kets])
+
+
+def _propagated(model: Model, times: np.ndarray) -> np.ndarray:
+    """By the dense exponential over one interval, whose cost hardly depends on the rates."""
+    generator, start, readout = _vectorised(model)
+    propagator, states = expm(times[1] * generator.toarray()), [start]
+    for _ in times[1:]:
+        states.append(propagator @ states[-1])
+    return (np.array(states) @ readout).real
+
+
+def _as_matrices(model: Model, times: np.ndarray) -> np.ndarray:
+    """Without the Liouvillian, which for dense operators has N⁴ entries."""
+    start, jumps = model.psi0.proj().full(), [c.full() for c in model.c_ops]
+    constant = -1j * model.H.full() - sum(c.conj().T @ c for c in jumps) / 2
+    drives = [(-1j * operator.full(), f) for operator, f in model.drives]
+
+    def slope(t: float, flat: np.ndarray) -> np.ndarray:
+        rho, drift = flat.reshape(start.shape), constant + sum(f(t) * term for term, f in drives)
+        gain = sum(c @ rho @ c.conj().T for c in jumps)
+        return (drift @ rho + rho @ drift.conj().T + gain).ravel()
+
+    solution = solve_ivp(slope, times[[0, -1]], start.ravel(), "DOP853", times, **TIGHT)
+    return np.real([e_op.full().T.ravel() @ solution.y for e_op in model.e_ops])
 
 
 def _steady(model: Model) -> np.ndarray:
@@ -128,7 +177,7 @@ def _driven(model: Model, times: np.ndarray) -> np.ndarray:
         return (generator @ states + sum(f(t) * (term @ states) for term, f in drives)).ravel()
 
     starts = np.repeat(start, variants)
-    solution = solve_ivp(slope, times[[0, -1]], starts, "DOP853", times, rtol=1e-11, atol=1e-13)
+    solution = solve_ivp(slope, times[[0, -1]], starts, "DOP853", times, **TIGHT)
     return np.tensordot(readout, solution.y.reshape(-1, variants, len(times)), 1).real
 
 

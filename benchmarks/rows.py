@@ -122,4 +122,9 @@ ROWS = [
     steady_row("steady"),
     wigner_row("wigner", preview=0.04, budget=60),
     heom_row("heom"),
+    mesolve_row("ion", preview=0.1),
+    mesolve_row("dense", preview=0.2),
+    mesolve_row("spins14", preview=0.2),
+    mesolve_row("sweep", preview=0.05),
+    mesolve_row("stiff"),
 ]

@@ -1,6 +1,7 @@
-"""The problems as dynamiqs solves them: compiled ahead, in double precision and diagonal layout."""
+"""The problems as dynamiqs solves them: compiled ahead, and in double precision."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial, reduce
 from operator import add
 from types import SimpleNamespace
@@ -17,6 +18,7 @@ from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Picture, Pro
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 METHODS = (dq.method.Tsit5, dq.method.Dopri5, dq.method.Dopri8)
+STIFF_METHODS = (dq.method.Expm, dq.method.Kvaerno5)
 # Forward mode costs one tangent for each parameter, so it competes only when they are few.
 MOST_FORWARD_PARAMETERS = 10
 # As tight as the search for a jump in QuTiP.
@@ -25,20 +27,26 @@ JUMP_TOLERANCE = 1e-4
 MOST_JUMPS = 500
 
 
-def library(device: str) -> SimpleNamespace:
+def library(device: str, layout: str = "dia") -> SimpleNamespace:
     kind, _, index = device.partition(":")
     dq.set_device("gpu" if kind == "cuda" else kind, int(index or 0))
     dq.set_precision("double")
-    dq.set_layout("dia")
+    dq.set_layout(layout)
     constructors = {name: getattr(dq, "eye" if name == "qeye" else name) for name in CONSTRUCTORS}
+    constructors |= {"displace": dq.displace, "matrix": dq.asqarray}
     return SimpleNamespace(**constructors, tensor=dq.tensor, cos=jnp.cos, spline=_spline)
 
 
 def mesolve(problem: Problem, device: str) -> list[Setting]:
+    """By `sesolve` if the model is closed. A sweep is one batch."""
     model = problem.build(library(device))
+    layouts = {"": model}
+    if problem.dense or model.sweep:
+        layouts[" dense"] = problem.build(library(device, "dense"))
     return [
-        _compiled(method.__name__, problem, partial(_expect, model, method, None))
-        for method in METHODS
+        _compiled(method.__name__ + label, problem, partial(_expect, _batched(model), method, None))
+        for method in (STIFF_METHODS if problem.stiff else METHODS)
+        for label, model in layouts.items()
     ]
 
 
@@ -128,20 +136,27 @@ def _compiled(label: str, problem: Problem, function: Callable[..., jax.Array]) 
     return Setting(f"dynamiqs {label}", prepare)
 
 
+def _batched(model: Model) -> Model:
+    if model.sweep is None:
+        return model
+    operator, factors = model.sweep
+    return replace(model, H=model.H + operator * jnp.asarray(factors)[:, None, None])
+
+
 def _expect(model: Model, method: type, mode: Any, times: jax.Array) -> jax.Array:
     constant = [] if model.H is None else [model.H]
-    result = dq.mesolve(
-        reduce(add, constant + [dq.modulated(f, operator) for operator, f in model.drives]),
-        model.c_ops,
+    H = reduce(add, constant + [dq.modulated(f, operator) for operator, f in model.drives])
+    solve = partial(dq.mesolve, H, model.c_ops) if model.c_ops else partial(dq.sesolve, H)
+    result = solve(
         model.psi0,
         times,
-        exp_ops=[model.observable],
-        method=method(rtol=RTOL, atol=ATOL),
+        exp_ops=model.e_ops,
+        method=method() if method is dq.method.Expm else method(rtol=RTOL, atol=ATOL),
         gradient=mode,
         save_states=False,
         progress_meter=False,
     )
-    return result.expects[0].real
+    return result.expects.real.squeeze()
 
 
 def _spline(times: np.ndarray, values: jax.Array) -> Callable[[jax.Array], jax.Array]:

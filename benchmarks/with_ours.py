@@ -1,6 +1,7 @@
 """The problems as this library solves them, with its default settings."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -14,13 +15,20 @@ from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 
 def library(device: str) -> SimpleNamespace:
-    constructors = {name: partial(getattr(tq, name), device=device) for name in CONSTRUCTORS}
+    names = (*CONSTRUCTORS, "displace")
+    constructors = {name: partial(getattr(tq, name), device=device) for name in names}
+    constructors["matrix"] = lambda array: tq.Qobj(torch.as_tensor(array, device=device))
     return SimpleNamespace(**constructors, tensor=tq.tensor, cos=math.cos, spline=tq.CubicSpline)
 
 
 def mesolve(problem: Problem, engine: str, device: str) -> Setting:
+    """By `sesolve` if the model is closed. A sweep is one batch."""
+
     def prepare(fraction: float) -> Call:
         model, times = problem.build(library(device)), problem.times(fraction)
+        if model.sweep:
+            operator, factors = model.sweep
+            model = replace(model, H=model.H + operator * torch.as_tensor(factors, device=device))
         return lambda: _expect(model, times, engine).numpy(force=True)
 
     return Setting(f"engine={engine}", prepare)
@@ -99,15 +107,7 @@ def ensemble(
 
 
 def _expect(model: Model, times: np.ndarray, engine: str) -> torch.Tensor:
-    result = tq.mesolve(
-        model.list_form(),
-        model.psi0,
-        times,
-        model.c_ops,
-        e_ops=[model.observable],
-        rtol=RTOL,
-        atol=ATOL,
-        engine=engine,
-        progress_bar=False,
-    )
-    return result.expect[0]
+    solve = partial(tq.mesolve, c_ops=model.c_ops) if model.c_ops else tq.sesolve
+    keywords = {"rtol": RTOL, "atol": ATOL, "engine": engine, "progress_bar": False}
+    result = solve(model.list_form(), model.psi0, times, e_ops=model.e_ops, **keywords)
+    return torch.stack(result.expect) if model.other_observables else result.expect[0]

@@ -16,28 +16,42 @@ from benchmarks.timing import ATOL, RTOL, Call, Setting
 
 # Beyond this many levels, diagonalising the Liouvillian takes longer than any integration.
 LARGEST_DIAGONALISED = 32
+# Beyond this many levels, the Liouvillian of dense jumps takes seconds and gigabytes to build.
+LARGEST_DENSE_LIOUVILLIAN = 48
 TOLERANCES = {"rtol": RTOL, "atol": ATOL, "nsteps": 10**8}
 
 
 def library(storage: str) -> SimpleNamespace:
     constructors = {name: partial(getattr(qutip, name), dtype=storage) for name in CONSTRUCTORS}
     constructors |= {"basis": qutip.basis, "coherent": qutip.coherent}
+    constructors["displace"] = partial(qutip.displace, dtype=storage)
+    constructors["matrix"] = lambda array: qutip.Qobj(array).to(storage)
     return SimpleNamespace(**constructors, tensor=qutip.tensor, cos=math.cos, spline=CubicSpline)
 
 
 def mesolve(problem: Problem) -> list[Setting]:
-    choices = {
-        method + label: {"method": method, "matrix_form": matrix_form, **TOLERANCES}
-        for method in ("adams", "tsit5", "vern7")
-        for label, matrix_form in (("", False), (" matrix_form", True))
-    }
+    """By `sesolve` if the model is closed. A sweep is a loop, previewed on some of its members."""
     model = problem.build(library("csr"))
-    if not model.drives and model.psi0.shape[0] <= LARGEST_DIAGONALISED:
+    levels, forms = model.psi0.shape[0], {"": {}}
+    if problem.dense and levels > LARGEST_DENSE_LIOUVILLIAN:
+        forms = {}
+    if model.c_ops and not problem.stiff:
+        forms[" matrix_form"] = {"matrix_form": True}
+    methods = ("bdf", "lsoda") if problem.stiff else ("adams", "tsit5", "vern7")
+    methods += () if model.c_ops else ("dop853", "vern9")
+    choices = {
+        method + label: {"method": method, **form, **TOLERANCES}
+        for method in methods
+        for label, form in forms.items()
+    }
+    if not model.drives and levels <= LARGEST_DIAGONALISED:
         choices["diag"] = {"method": "diag"}
     return [
         Setting(f"QuTiP {label} {storage}", partial(_prepare, problem, storage, options))
         for label, options in choices.items()
-        for storage in ("csr", "dia")
+        for storage in ("csr", "dense" if problem.dense else "dia")
+        # A dense Liouvillian has N⁴ entries, where the matrix form makes N³ products.
+        if storage != "dense" or options.get("matrix_form")
     ]
 
 
@@ -122,6 +136,11 @@ def ensemble(
 
 def _prepare(problem: Problem, storage: str, options: dict[str, Any], fraction: float) -> Call:
     model, times = problem.build(library(storage)), problem.times(fraction)
-    arguments = model.list_form(), model.psi0, times, model.c_ops
+    hamiltonians = [model.list_form()]
+    if model.sweep:
+        (operator, factors), times = model.sweep, problem.times()
+        hamiltonians = [model.H + factor * operator for factor in factors[:: round(1 / fraction)]]
+    solver = partial(qutip.mesolve, c_ops=model.c_ops) if model.c_ops else qutip.sesolve
     options = {**options, "normalize_output": False, "progress_bar": False}
-    return lambda: qutip.mesolve(*arguments, e_ops=[model.observable], options=options).expect[0]
+    solve = partial(solver, e_ops=model.e_ops, options=options)
+    return lambda: np.squeeze([solve(H, model.psi0, times).expect for H in hamiltonians]).real
