@@ -22,11 +22,15 @@ TOLERANCES = {"rtol": RTOL, "atol": ATOL, "nsteps": 10**8}
 
 
 def library(storage: str) -> SimpleNamespace:
+    def tensor(*factors: qutip.Qobj) -> qutip.Qobj:
+        product = qutip.tensor(*factors)
+        return product.to(storage) if product.isoper else product
+
     constructors = {name: partial(getattr(qutip, name), dtype=storage) for name in CONSTRUCTORS}
     constructors |= {"basis": qutip.basis, "coherent": qutip.coherent}
     constructors["displace"] = partial(qutip.displace, dtype=storage)
     constructors["matrix"] = lambda array: qutip.Qobj(array).to(storage)
-    return SimpleNamespace(**constructors, tensor=qutip.tensor, cos=math.cos, spline=CubicSpline)
+    return SimpleNamespace(**constructors, tensor=tensor, cos=math.cos, spline=CubicSpline)
 
 
 def mesolve(problem: Problem) -> list[Setting]:
