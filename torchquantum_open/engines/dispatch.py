@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from torchquantum_open.core.matrix import Sparse
 from torchquantum_open.core.tracking import is_tracked
 from torchquantum_open.engines.autograd import differentiable_block
 from torchquantum_open.engines.contract import Block, Engine, IntegrationFailure, Monitor, Settings
@@ -91,6 +92,12 @@ def jump_crossings(
     """As `crossings`, along one trajectory of a plain jump process."""
     engine = _trajectories("native").simulator(process, settings)
     return cast(np.ndarray, engine.crossings(draws, gauges, bearings))
+
+
+def quadratic_forms(operator: Sparse, kets: torch.Tensor) -> torch.Tensor:
+    """By the native engine, for plain tensors on the CPU; see there."""
+    forms = import_module("torchquantum_open.engines.native.forms")
+    return cast(torch.Tensor, forms.quadratic_forms(operator, kets))
 
 
 def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:

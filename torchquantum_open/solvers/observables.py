@@ -18,6 +18,7 @@ from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.qobjevo import QobjEvo
 from torchquantum_open.core.tracking import is_tracked, is_varied
+from torchquantum_open.engines.dispatch import quadratic_forms
 from torchquantum_open.engines.functionals import stack_rows, trace_row
 from torchquantum_open.measures.expectation import expect
 from torchquantum_open.solvers.equation import Equation
@@ -192,6 +193,9 @@ def by_key(e_ops: Any) -> dict[Any, Any]:
 
 def _ket_measure(operator: Matrix) -> Measure:
     def measure(states: Tensor, times: Times) -> Tensor:
+        plain = states.is_cpu and not is_tracked(states) and not is_tracked(operator.values)
+        if plain and isinstance(operator, Sparse) and not operator.batch_shape:
+            return quadratic_forms(operator, states[..., 0]).movedim(0, -1)
         kets = states[..., 0].movedim(0, -1)
         return (kets.conj() * operator.apply(kets)).sum(dim=-2)
 

@@ -104,3 +104,20 @@ def test_ctrl_c_stops_the_kernel(runs, monkeypatch):
         if thread.name.startswith("torchquantum_open"):
             thread.join()
     assert runs[0].clocks[0, 0] < 1e10
+
+
+@pytest.mark.parametrize("open_system", [False, True])
+def test_scattered_entries(runs, open_system):
+    size, rng = 24 if open_system else 150, np.random.default_rng(0)
+    entries = rng.normal(size=(2, size, size, 2)) @ [1, 1j] * (rng.random((2, size, size)) < 0.04)
+    H, V = (tq.Qobj(matrix + matrix.conj().T) for matrix in entries)
+    start, c_ops = tq.coherent(size, 2), [0.3 * tq.Qobj(entries[0])] * open_system
+
+    def solve(engine):
+        w = trainable(0.4)
+        driven = [H, [V, tq.PiecewiseConstant([0, 0.1, 0.3], torch.stack([w, w * w]))]]
+        result = tq.mesolve(driven, start, [0, 0.3], c_ops, e_ops=V, engine=engine, rtol=1e-9)
+        return result.expect[0][-1], *torch.autograd.grad(result.expect[0][-1], w)
+
+    assert_close(solve("native"), solve("torch"), atol=1e-7)
+    assert len(runs[0].generator(0).loose.weights)

@@ -68,7 +68,7 @@ class Workload:
         n, m = dense.lefts.shape[1], dense.rights.shape[1]
         self.term = (
             _TERM
-            + _RUN * planes * len(stencil.runs)
+            + _RUN * planes * (len(stencil.runs) + len(generator.loose.weights) / 3)
             + _REFLECTION * self.vectors * (planes == 1)
             + 8 * _BLAS * n * m * (n * len(dense.lefts) + m * len(dense.rights))
         )

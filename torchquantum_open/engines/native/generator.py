@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.jit import allocating_kernel, inlined
+from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.layout import Layout
+from torchquantum_open.engines.native.loose import Loose, add_loose, loosen
 from torchquantum_open.engines.native.mirror import Mirror, reflect_part
 from torchquantum_open.engines.native.pairs import Pair, Pairs
 from torchquantum_open.engines.native.stencil import (
@@ -32,6 +34,7 @@ class Generator(NamedTuple):
     plane: int
     size: int  # of a vector: one plane or two
     stencil: Stencil
+    loose: Loose
     dense: DensePairs
     norms: np.ndarray
     mirror: Mirror
@@ -98,7 +101,9 @@ def build_generator(
         for stack, size in zip(stacks, (pairs.n, pairs.m), strict=True)
     )
     dense = DensePairs(sides, lefts, rights, dense_mixing)
-    return Generator(subspace.plane, layout.size, stencil, dense, norms, subspace.reflection)
+    return Generator(
+        subspace.plane, layout.size, *loosen(stencil), dense, norms, subspace.reflection
+    )
 
 
 @inlined
@@ -172,6 +177,12 @@ def apply(
         apply_hermitian(generator.stencil, channel, vectors, u, v, out, scale, first, count)
     else:
         apply_complex(generator.stencil, channel, vectors, u, v, out, scale, first, count)
+    if len(generator.loose.weights):
+        loose, outs, planes = generator.loose, (out, out + generator.plane), 1 if hermitian else 2
+        low = 2 * channel * generator.stencil.chunks + first // WIDTH
+        add_loose(loose, (low, low + count // WIDTH), vectors, (u, v), outs, (scale, scale), planes)
+        low, scales = low + generator.stencil.chunks, (scale if hermitian else -scale, scale)
+        add_loose(loose, (low, low + count // WIDTH), vectors, (v, u), outs, scales, planes)
     if len(generator.dense.sides):
         _add_dense(
             generator.dense,
