@@ -1,32 +1,29 @@
-"""Time this library beside its peers. The Markdown table goes to stdout, progress to stderr."""
+"""Time this library beside its peers, and save the figures for `python -m benchmarks.report`.
+
+The Markdown table of the rows run goes to stdout, progress to stderr.
+"""
 
 import argparse
+import io
+import math
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from importlib.metadata import version
+from pathlib import Path
+from time import perf_counter
 
-import numpy as np
 import torch
 
 import torchquantum_open as tq
-from benchmarks import memory, reference, timing
-from benchmarks.models import PEER_STEP, PROBLEMS
+from benchmarks import memory, reference, report, timing, with_ours
+from benchmarks.models import PROBLEMS
+from benchmarks.report import Record, duration
 from benchmarks.rows import ROWS, Row
-from benchmarks.timing import ALLOWED_ERROR, ATOL, RTOL, Timing
+from benchmarks.timing import Timing
 
-# Seconds in each row for one full run of our torch engine.
-TORCH_BUDGET = 30.0
-
-HEADER = """\
-| Row | Ours | Fastest peer | Its setting | Lead | Ours, torch engine |
-| --- | --- | --- | --- | --- | --- |"""
-METHOD = f"""\
-Each time is the median of warm runs of the whole call, in complex128 at rtol {RTOL:g} and
-atol {ATOL:g}. In parentheses are the largest error against the reference and the number of runs.
-The lead is the time of the fastest peer setting within {ALLOWED_ERROR:g}, divided by ours.
-For a mean over trajectories, σ is its sampling error and {reference.ALLOWED_SAMPLING_ERRORS:g}σ
-is allowed. In sme the peers step by {PEER_STEP:g}, and we by our default."""
+# Our torch engine runs in full if that is estimated to take no more than these seconds.
+TORCH_BUDGET = 5.0
 
 
 def main() -> None:
@@ -35,47 +32,58 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}; by default all")
     parser.add_argument("--device", default="cpu", help="for us and dynamiqs; QuTiP uses the CPU")
     parser.add_argument("--patient", action="store_true", help="skip no run for being slow")
+    parser.add_argument("--results", type=Path, default=report.RESULTS, help="the file to update")
     options = parser.parse_args()
     if unknown := [name for name in options.rows if name not in rows]:
         parser.error(f"no row is named {', '.join(unknown)}; choose from {', '.join(rows)}")
 
-    lines, notes = [HEADER], []
+    records = {}
     for name in options.rows or rows:
         print(name, file=sys.stderr)
-        line, remarks = compare(rows[name], options.device, options.patient)
-        print(line, file=sys.stderr)
-        lines.append(line)
-        notes += [f"- {name}: {remark}" for remark in remarks]
-    print(*filter(None, ["\n".join(lines), METHOD, "\n".join(notes)]), "```text", sep="\n\n")
-    tq.versioninfo()
-    peers = ", ".join(f"{name} {version(name)}" for name in ("qutip", "dynamiqs", "jax"))
-    print(f"\nRun on {options.device} beside {peers}\n```")
+        start = perf_counter()
+        records[name] = compare(rows[name], options.device, options.patient)
+        report.save(options.results, name, records[name])
+        line = report.line(name, records[name])
+        print(line, f"  this row took {perf_counter() - start:.0f} s", sep="\n", file=sys.stderr)
+    print(report.markdown(records))
 
 
-def compare(row: Row, device: str, patient: bool) -> tuple[str, list[str]]:
-    """One line of the table, and the remarks that must go with it."""
+def compare(row: Row, device: str, patient: bool) -> Record:
     target, shares = reference.target(row.name), PROBLEMS[row.name].ntraj if row.per_core else 1
 
     def cell(result: Timing) -> str:
         return f"{duration(result.seconds / shares)} ({target.show(result.error)}, {result.runs}×)"
 
     def on_torch_engine() -> str:
-        setting, fraction = row.ours("torch", device), min(row.preview, row.torch_preview)
-        timing.run(setting, fraction / 10)  # Keeps first-call imports out of the estimate.
-        seconds = timing.estimate(setting, fraction)
+        setting = row.ours("torch", device)
+        seconds, fraction = timing.extrapolate(setting)
         if patient or seconds <= TORCH_BUDGET:
-            return cell(timing.measure(setting, target, warm=True))
-        return f"about {duration(seconds / shares)} (estimated from the first {fraction:.0%})"
+            return cell(timing.measure(setting, target, warm=True, to_beat=0))
+        return f"about {duration(seconds / shares)} (from the first {fraction:.1%})"
 
+    setting = row.ours("auto", device)
+    with_ours.last_stats.clear()
     with threads(1 if row.per_core else torch.get_num_threads()):
-        ours = timing.measure(row.ours("auto", device), target, warm=False)
-        torch_cell = "no engine is used" if row.torch_preview is None else on_torch_engine()
-    budget = np.inf if patient else row.budget
+        ours = timing.measure(setting, target, warm=False)
+        method = with_ours.last_stats.get("method") or ""
+        torch_cell = on_torch_engine() if row.uses_engine else "no engine is used"
+    footprint = memory.in_fresh_process(setting)
+    budget = math.inf if patient else row.budget
     peer, left_out = timing.fastest(row.peers(device), target, row.preview, budget)
-    lead = f"{peer.seconds / ours.seconds:.1f}" if ours.accurate else "none"
-    cells = row.name, cell(ours), cell(peer), peer.name, lead, torch_cell
-    remarks = caveats(ours, peer, left_out, target.show(target.allowed))
-    return f"| {' | '.join(cells)} |", remarks + description(row, device)
+    return Record(
+        ours=cell(ours),
+        our_seconds=ours.seconds / shares,
+        accurate=ours.accurate,
+        method=method,
+        peak_megabytes=footprint.peak,
+        baseline_megabytes=footprint.baseline,
+        peer=cell(peer),
+        peer_seconds=peer.seconds / shares,
+        peer_setting=peer.name,
+        torch_engine=torch_cell,
+        remarks=caveats(ours, peer, left_out, target.show(target.allowed)) + description(row),
+        machine=machine(device),
+    )
 
 
 def caveats(ours: Timing, peer: Timing, left_out: list[str], allowed: str) -> list[str]:
@@ -90,14 +98,21 @@ def caveats(ours: Timing, peer: Timing, left_out: list[str], allowed: str) -> li
     return remarks
 
 
-def description(row: Row, device: str) -> list[str]:
+def description(row: Row) -> list[str]:
     remarks = [row.remark] if row.remark else []
     if row.per_core:
         ntraj = PROBLEMS[row.name].ntraj
-        remarks.append(f"times are per trajectory, from calls for {ntraj} on one core.")
-        if peak := memory.peak_megabytes(row.name, device):
-            remarks.append(f"our whole process, on all threads, peaks at {peak} MB of host memory.")
+        remarks.append(
+            f"times are per trajectory, from calls for {ntraj} on one core; memory is on all cores."
+        )
     return remarks
+
+
+def machine(device: str) -> str:
+    with redirect_stdout(io.StringIO()) as versions:
+        tq.versioninfo()
+    peers = ", ".join(f"{name} {version(name)}" for name in ("qutip", "dynamiqs", "jax"))
+    return f"{versions.getvalue()}\nRun on {device} beside {peers}"
 
 
 @contextmanager
@@ -108,11 +123,6 @@ def threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-def duration(seconds: float) -> str:
-    value, unit = (1000 * seconds, "ms") if seconds < 1 else (seconds, "s")
-    return f"{float(f'{value:.3g}'):g} {unit}"
 
 
 if __name__ == "__main__":

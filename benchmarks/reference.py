@@ -17,7 +17,7 @@ from scipy.sparse.linalg import expm_multiply, spsolve
 
 from benchmarks import with_qutip
 from benchmarks.models import CAT_AMPLITUDE, PEER_STEP, PROBLEMS, Model, Picture, Problem
-from benchmarks.timing import Target
+from benchmarks.timing import ALLOWED_SAMPLING_ERRORS, Target
 
 FOLDER = Path(__file__).parent / "references"
 # Balances the truncation error of central differences against that of the integration, near 1e-7.
@@ -25,8 +25,6 @@ DIFFERENCE_STEP = 3e-4
 LARGEST_MASTER_EQUATION = 1024
 TIGHT = {"rtol": 1e-11, "atol": 1e-13}
 TIGHT_JUMPS = {"method": "vern7", "rtol": 1e-9, "atol": 1e-12, "norm_tol": 1e-8, "norm_t_tol": 1e-9}
-# For the largest of a hundred deviations, which a right answer exceeds on under 1% of seeds.
-ALLOWED_SAMPLING_ERRORS = 4.0
 # QuTiP's default search for jumps leaves about 1e-3, and one wrong jump about 1.
 ALLOWED_ON_THE_SAME_SEED = 1e-2
 

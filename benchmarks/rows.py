@@ -22,19 +22,20 @@ class Row:
     ours: Callable[[str, str], Setting]
     peers: Callable[[str], list[Setting]]
     preview: float
-    budget: float = 150.0
-    torch_preview: float | None = 0.05  # at most, for our torch engine; None if no engine is used
+    budget: float = 60.0
+    uses_engine: bool = True
     per_core: bool = False
     remark: str = ""
 
 
-def mesolve_row(name: str, preview: float = 1.0) -> Row:
+def mesolve_row(name: str, preview: float = 1.0, remark: str = "") -> Row:
     problem = PROBLEMS[name]
 
     def peers(device: str) -> list[Setting]:
-        return with_qutip.mesolve(problem) + with_dynamiqs.mesolve(problem, device)
+        in_qutip, in_dynamiqs = with_qutip.mesolve(problem), with_dynamiqs.mesolve(problem, device)
+        return in_qutip + in_dynamiqs if problem.stiff else in_dynamiqs + in_qutip
 
-    return Row(name, partial(with_ours.mesolve, problem), peers, preview)
+    return Row(name, partial(with_ours.mesolve, problem), peers, preview, remark=remark)
 
 
 def gradient_row(name: str, preview: float = 1.0) -> Row:
@@ -51,7 +52,7 @@ def trajectory_row(name: str, preview: float, budget: float) -> Row:
         return in_qutip + with_dynamiqs.trajectories(problem, device)
 
     ours = partial(with_ours.trajectories, problem)
-    return Row(name, ours, peers, preview, budget, torch_preview=preview / 2)
+    return Row(name, ours, peers, preview, budget)
 
 
 def lattice_row(name: str, preview: float, budget: float) -> Row:
@@ -62,7 +63,6 @@ def lattice_row(name: str, preview: float, budget: float) -> Row:
         lambda device: with_qutip.trajectories(problem, ("serial",)),
         preview,
         budget,
-        torch_preview=0.01,
         per_core=True,
         remark="the error is against QuTiP at tight tolerances on the same seed. dynamiqs is not "
         "timed: it takes minutes to compile, and its other random numbers allow no such check.",
@@ -76,7 +76,7 @@ def steady_row(name: str) -> Row:
         lambda engine, device: with_ours.steadystate(problem, device),
         lambda device: with_qutip.steadystate(problem),
         preview=1.0,
-        torch_preview=None,
+        uses_engine=False,
         remark="the error is that of the density matrix. dynamiqs has no steady-state solver.",
     )
 
@@ -89,7 +89,7 @@ def wigner_row(name: str, preview: float, budget: float) -> Row:
         lambda device: with_qutip.wigner(picture) + with_dynamiqs.wigner(picture, device),
         preview,
         budget,
-        torch_preview=None,
+        uses_engine=False,
         remark='QuTiP\'s `method="fft"` takes tens of milliseconds, but it chooses its own '
         "momentum grid, so it does not solve this problem and is not ranked.",
     )
@@ -125,6 +125,10 @@ ROWS = [
     mesolve_row("ion", preview=0.1),
     mesolve_row("dense", preview=0.2),
     mesolve_row("spins14", preview=0.2),
-    mesolve_row("sweep", preview=0.05),
-    mesolve_row("stiff"),
+    mesolve_row("sweep", preview=0.1, remark="QuTiP loops; dynamiqs and we take one batch."),
+    mesolve_row(
+        "stiff",
+        remark="the peers run `diag`, `bdf`, `lsoda`, Expm and Kvaerno5. Their explicit methods "
+        "would need about a million steps, and are not tried.",
+    ),
 ]

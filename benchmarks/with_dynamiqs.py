@@ -14,13 +14,19 @@ import numpy as np
 import optimistix
 from scipy.interpolate import CubicSpline
 
+from benchmarks import with_qutip
 from benchmarks.models import CONSTRUCTORS, PEER_STEP, SEED, Model, Picture, Problem
-from benchmarks.timing import ATOL, RTOL, Call, Setting
+from benchmarks.timing import ATOL, RTOL, Call, GaveUp, Setting
 
 METHODS = (dq.method.Tsit5, dq.method.Dopri5, dq.method.Dopri8)
-STIFF_METHODS = (dq.method.Expm, dq.method.Kvaerno5)
+# A compiled call cannot be interrupted, so implicit steps are limited. Each factorises a dense
+# Jacobian, and this many take several times as long as diagonalising it.
+MOST_IMPLICIT_STEPS = 40
 # Forward mode costs one tangent for each parameter, so it competes only when they are few.
 MOST_FORWARD_PARAMETERS = 10
+# Beyond this many levels, operators are converted from QuTiP's: dynamiqs compiles each product and
+# sum that it meets, which for a chain of spins takes longer than the solves.
+LARGEST_BUILT = 128
 # As tight as the search for a jump in QuTiP.
 JUMP_TOLERANCE = 1e-4
 # Room for the record of jumps; the default, 10,000, would cost time.
@@ -39,15 +45,40 @@ def library(device: str, layout: str = "dia") -> SimpleNamespace:
 
 def mesolve(problem: Problem, device: str) -> list[Setting]:
     """By `sesolve` if the model is closed. A sweep is one batch."""
-    model = problem.build(library(device))
+    model = _built(problem, device)
+    if problem.stiff:
+        return _stiff(problem, model)
     layouts = {"": model}
     if problem.dense or model.sweep:
         layouts[" dense"] = problem.build(library(device, "dense"))
     return [
         _compiled(method.__name__ + label, problem, partial(_expect, _batched(model), method, None))
-        for method in (STIFF_METHODS if problem.stiff else METHODS)
+        for method in METHODS
         for label, model in layouts.items()
     ]
+
+
+def _built(problem: Problem, device: str) -> Model:
+    q, model = library(device), problem.build(with_qutip.library("dia"))
+    if model.psi0.shape[0] <= LARGEST_BUILT or model.drives or model.sweep or problem.dense:
+        return problem.build(q)
+
+    def converted(operator: Any) -> dq.QArray:
+        matrix = operator.data_as("dia_matrix")
+        diagonals = {int(offset): matrix.diagonal(offset) for offset in sorted(matrix.offsets)}
+        return dq.sparsedia_from_dict(diagonals)
+
+    H, observable, *others = map(converted, (model.H, *model.e_ops))
+    c_ops, psi0 = list(map(converted, model.c_ops)), dq.asqarray(model.psi0.full())
+    return Model(H, c_ops, psi0, observable, other_observables=tuple(others))
+
+
+def _stiff(problem: Problem, model: Model) -> list[Setting]:
+    """Expm takes one exponential for each interval, so the first tells the time of them all."""
+    expm = _compiled("Expm", problem, partial(_expect, model, lambda **_: dq.method.Expm(), None))
+    limited = partial(dq.method.Kvaerno5, max_steps=MOST_IMPLICIT_STEPS)
+    implicit = _compiled("Kvaerno5", problem, partial(_expect, model, limited, None))
+    return [replace(expm, preview=1 / (problem.outputs - 1)), implicit]
 
 
 def gradient(problem: Problem, device: str) -> list[Setting]:
@@ -131,7 +162,16 @@ def _compiled(label: str, problem: Problem, function: Callable[..., jax.Array]) 
     def prepare(fraction: float) -> Call:
         times = jnp.asarray(problem.times(fraction))
         solve = executable(len(times))
-        return lambda: np.asarray(solve(times, *parameters).block_until_ready())
+
+        def call() -> np.ndarray:
+            try:
+                return np.asarray(solve(times, *parameters).block_until_ready())
+            except (RuntimeError, ValueError) as error:
+                if "maximum number of" in str(error):
+                    raise GaveUp from error
+                raise
+
+        return call
 
     return Setting(f"dynamiqs {label}", prepare)
 
@@ -143,7 +183,7 @@ def _batched(model: Model) -> Model:
     return replace(model, H=model.H + operator * jnp.asarray(factors)[:, None, None])
 
 
-def _expect(model: Model, method: type, mode: Any, times: jax.Array) -> jax.Array:
+def _expect(model: Model, method: Callable, mode: Any, times: jax.Array) -> jax.Array:
     constant = [] if model.H is None else [model.H]
     H = reduce(add, constant + [dq.modulated(f, operator) for operator, f in model.drives])
     solve = partial(dq.mesolve, H, model.c_ops) if model.c_ops else partial(dq.sesolve, H)
@@ -151,7 +191,7 @@ def _expect(model: Model, method: type, mode: Any, times: jax.Array) -> jax.Arra
         model.psi0,
         times,
         exp_ops=model.e_ops,
-        method=method() if method is dq.method.Expm else method(rtol=RTOL, atol=ATOL),
+        method=method(rtol=RTOL, atol=ATOL),
         gradient=mode,
         save_states=False,
         progress_meter=False,

@@ -13,6 +13,9 @@ import torchquantum_open as tq
 from benchmarks.models import CONSTRUCTORS, HEOM_DEPTH, SEED, Model, Picture, Problem
 from benchmarks.timing import ATOL, RTOL, Call, Setting
 
+# The `stats` of the latest time evolution.
+last_stats: dict[str, Any] = {}
+
 
 def library(device: str) -> SimpleNamespace:
     names = (*CONSTRUCTORS, "displace")
@@ -57,7 +60,7 @@ def trajectories(problem: Problem, engine: str, device: str) -> Setting:
 
         def call() -> np.ndarray:
             result = ensemble(problem, model, times, ntraj=problem.ntraj, seed=SEED, engine=engine)
-            return torch.stack(list(result.expect)).numpy(force=True)
+            return torch.stack(list(_noted(result).expect)).numpy(force=True)
 
         return call
 
@@ -79,9 +82,8 @@ def heomsolve(problem: Problem, engine: str, device: str) -> Setting:
 
         def call() -> np.ndarray:
             arguments = model.H, tq.DrudeLorentzPadeBath(*model.bath), HEOM_DEPTH, model.psi0, times
-            return (
-                tq.heomsolve(*arguments, e_ops=model.e_ops, **keywords).expect[0].numpy(force=True)
-            )
+            result = _noted(tq.heomsolve(*arguments, e_ops=model.e_ops, **keywords))
+            return result.expect[0].numpy(force=True)
 
         return call
 
@@ -106,8 +108,13 @@ def ensemble(
     return tq.mcsolve(*start, model.c_ops, rtol=RTOL, atol=ATOL, **keywords)
 
 
+def _noted(result: Any) -> Any:
+    last_stats.update(result.stats)
+    return result
+
+
 def _expect(model: Model, times: np.ndarray, engine: str) -> torch.Tensor:
     solve = partial(tq.mesolve, c_ops=model.c_ops) if model.c_ops else tq.sesolve
     keywords = {"rtol": RTOL, "atol": ATOL, "engine": engine, "progress_bar": False}
-    result = solve(model.list_form(), model.psi0, times, e_ops=model.e_ops, **keywords)
+    result = _noted(solve(model.list_form(), model.psi0, times, e_ops=model.e_ops, **keywords))
     return torch.stack(result.expect) if model.other_observables else result.expect[0]

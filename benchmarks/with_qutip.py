@@ -49,9 +49,11 @@ def mesolve(problem: Problem) -> list[Setting]:
         for label, form in forms.items()
     }
     if not model.drives and levels <= LARGEST_DIAGONALISED:
-        choices["diag"] = {"method": "diag"}
+        choices = {"diag": {"method": "diag"}, **choices}
     return [
-        Setting(f"QuTiP {label} {storage}", partial(_prepare, problem, storage, options))
+        Setting(
+            f"QuTiP {label} {storage}", partial(_prepare, problem, storage, options), stoppable=True
+        )
         for label, options in choices.items()
         for storage in ("csr", "dense" if problem.dense else "dia")
         # A dense Liouvillian has N⁴ entries, where the matrix form makes N³ products.
@@ -78,6 +80,7 @@ def trajectories(problem: Problem, maps: tuple[str, ...]) -> list[Setting]:
         Setting(
             f"QuTiP {method} {storage} {map_name}",
             partial(prepare, storage, {"method": method, "map": map_name, **options}),
+            stoppable=map_name == "serial",
         )
         for method, options in choices.items()
         for storage in ("csr", "dia")
@@ -93,7 +96,8 @@ def steadystate(problem: Problem) -> list[Setting]:
     # The power method repeats the direct one's work, and the iterative solvers take longer still.
     choices = {"direct": {}, "direct use_rcm": {"use_rcm": True}, "dense": {"solver": "solve"}}
     return [
-        Setting(f"QuTiP {label}", partial(prepare, options)) for label, options in choices.items()
+        Setting(f"QuTiP {label}", partial(prepare, options), stoppable=True)
+        for label, options in choices.items()
     ]
 
 
@@ -111,7 +115,9 @@ def heomsolve(problem: Problem) -> list[Setting]:
         return call
 
     methods = ("adams", "bdf", "dop853", "lsoda", "tsit5", "vern7")
-    return [Setting(f"QuTiP {method}", partial(prepare, method)) for method in methods]
+    return [
+        Setting(f"QuTiP {method}", partial(prepare, method), stoppable=True) for method in methods
+    ]
 
 
 def hierarchy(model: Model, options: dict[str, Any]) -> HEOMSolver:

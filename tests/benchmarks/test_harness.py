@@ -1,9 +1,13 @@
 """The choice of the fastest peer, on a simulated clock, and the stored references."""
 
+import contextlib
+import time
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from benchmarks import reference, timing, with_ours
+from benchmarks import reference, report, timing, with_ours
 from benchmarks.models import PROBLEMS
 
 EXACT = timing.Target(np.zeros(2))
@@ -46,6 +50,41 @@ def test_contenders_beyond_the_budget_are_named(setting):
     peers = [setting("right", 90), setting("wrong", 50, 1e-3), setting("worse", 40, 1e-2)]
     best, left_out = timing.fastest(peers, EXACT, 0.1, budget=100)
     assert (best.name, best.accurate, left_out) == ("worse", False, ["right"])
+
+
+def test_a_clear_loser_is_not_repeated(setting):
+    assert timing.measure(setting("loser", 2), EXACT, warm=True, to_beat=1).runs == 1
+
+
+def test_an_extrapolation_counts_the_set_up_once(monkeypatch):
+    monkeypatch.setattr(timing, "run", lambda setting, fraction: (0.5 + 100 * fraction, None))
+    seconds, fraction = timing.extrapolate(None)
+    assert (seconds, fraction) == (pytest.approx(100.5), 1 / 64)
+
+
+def test_a_setting_that_never_ends_is_stopped(monkeypatch):
+    def endless():
+        while True:
+            with contextlib.suppress(Exception):
+                time.sleep(1)
+
+    monkeypatch.setattr(timing, "LEAST_PATIENCE", 0.01)
+    quick = timing.Setting("quick", lambda fraction: lambda: np.zeros(2))
+    hopeless = timing.Setting("hopeless", lambda fraction: endless, stoppable=True)
+    best, _ = timing.fastest([quick, hopeless], EXACT, 0.1, budget=0.05)
+    assert best.name == "quick"
+
+
+def test_saving_a_row_keeps_the_others(tmp_path):
+    path = tmp_path / "results.json"
+    first = report.Record("", 0.5, True, "taylor", 300, 200, "", 6.0, "QuTiP diag", "", [], "here")
+    for name, record in [("kerr", first), ("jc", first), ("kerr", replace(first, our_seconds=2.0))]:
+        report.save(path, name, record)
+    records = report.load(path)
+    assert [(name, record.lead) for name, record in records.items()] == [("jc", 12), ("kerr", 3)]
+    assert "| taylor | 300 MB |  | QuTiP diag | 12 |" in report.markdown(records)
+    report.draw(records, tmp_path / "leads.png")
+    assert (tmp_path / "leads.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_jaynes_cummings_reference_is_the_closed_form():
