@@ -75,11 +75,13 @@ def count(generator: Generator, passes: Passes) -> Work:
     distinct_weights = len(np.unique(stencil.weights_of.py_func(runs)))
     # A Hermitian state has one plane, and its reflection makes the other.
     reflected, mirror = size * (planes == 1), sum(part.nbytes for part in generator.mirror)
-    indices = entries.nbytes + (mirror if reflected else 0)
+    loose = planes * len(generator.loose.weights)
+    indices = entries.nbytes + 2 * generator.loose.weights.nbytes + (mirror if reflected else 0)
+    operands = WIDTH * (1 + planes) * len(runs) + 2 * loose
     return Work(
-        flops=2 * WIDTH * planes * len(runs) + (1 + passes.flops) * size,
-        loaded=indices + 8 * (WIDTH * (1 + planes) * len(runs) + reflected + passes.loads * size),
-        stored=8 * (reflected + (1 + passes.stores) * size),
+        flops=2 * (WIDTH * planes * len(runs) + loose) + (1 + passes.flops) * size,
+        loaded=indices + 8 * (operands + reflected + passes.loads * size),
+        stored=8 * (loose + reflected + (1 + passes.stores) * size),
         working_set=indices + 8 * (WIDTH * distinct_weights + reflected + passes.vectors * size),
     )
 
@@ -135,7 +137,7 @@ def print_rates(visits: dict[str, Visit]) -> None:
 
 
 def print_assembly(visits: list[Visit]) -> bool:
-    """True if all loops of the stencil's products are packed FMA."""
+    """True if the stencil's products use packed FMA, and have no loop that is narrower."""
     print(table_line("Inner loops of", *assembly.KINDS), table_line(*["---"] * 4), sep="\n")
     texts = [assembly.of_kernel(MODULES[method]._advance) for method in {v.method for v in visits}]
     # Kernels inline the products among their other loops, so these are also compiled alone.
@@ -147,9 +149,11 @@ def print_assembly(visits: list[Visit]) -> bool:
     for name, kinds in sorted(counts.items()):
         print(table_line(f"`{name}`", *(str(kinds[kind]) for kind in assembly.KINDS)))
     products = [kinds for name, kinds in counts.items() if name.startswith("stencil.apply")]
-    packed = bool(products) and all(set(kinds) == {assembly.PACKED_FMA} for kinds in products)
+    packed = bool(products) and all(
+        k[assembly.PACKED_FMA] and not k[assembly.NARROW] for k in products
+    )
     bits = 512 if any("%zmm" in text for text in texts) else 256
-    print(f"\nThe stencil's loops are {'all' if packed else 'NOT all'} packed FMA on {bits} bits.")
+    print(f"\nThe stencil's products are {'' if packed else 'NOT '}packed FMA on {bits} bits.")
     print(
         "A function's loops include those it inlines, such as scalar ones for outputs and weights."
     )

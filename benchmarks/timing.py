@@ -112,7 +112,7 @@ def estimate(setting: Setting, fraction: float, hopeless: float) -> Estimate:
 
 def extrapolate(setting: Setting) -> tuple[float, float]:
     """The seconds of a full run, and the fraction that was run to tell. Set-up counts once."""
-    fraction = 4.0**-5
+    fraction = 4.0**-7
     run(setting, fraction)  # Keeps first-call imports out of the estimate.
     shorter = run(setting, fraction)[0]
     while True:
