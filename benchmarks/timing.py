@@ -194,7 +194,11 @@ def _deadline(seconds: float) -> Iterator[None]:
         yield
         return
 
+    overdue = False
+
     def give_up(*_: object) -> None:
+        nonlocal overdue
+        overdue = True
         raise GaveUp
 
     before = signal.signal(signal.SIGALRM, give_up)
@@ -202,6 +206,10 @@ def _deadline(seconds: float) -> Iterator[None]:
     signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
     try:
         yield
+    except Exception as error:
+        if overdue:  # SciPy's integrators turn an interruption into an error of their own.
+            raise GaveUp from error
+        raise
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)

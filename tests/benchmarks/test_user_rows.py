@@ -27,3 +27,10 @@ def test_the_libraries_solve_one_problem(name):
     for setting in (with_ours.mesolve(problem, "auto", "cpu"), with_qutip.mesolve(problem)[0]):
         answer = timing.run(setting)[1]
         np.testing.assert_allclose(answer, expected, rtol=0, atol=timing.ALLOWED_ERROR)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_hopeless_integrator_is_stopped():
+    (bdf,) = (s for s in with_qutip.mesolve(PROBLEMS["stiff"]) if s.name == "QuTiP bdf csr")
+    with pytest.raises(timing.GaveUp):
+        timing.run(bdf, patience=0.1)
