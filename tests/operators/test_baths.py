@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -188,3 +189,35 @@ def test_bad_parameters_are_refused_by_name(name, arguments, message):
 def test_the_coupling_is_a_square_operator(Q):
     with pytest.raises((ValueError, TypeError), match="Q must be"):
         tq.DrudeLorentzBath(Q, 0.1, 1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "enough"),
+    [
+        (lambda T, Nk: tq.DrudeLorentzBath(SZ, 0.1, 1.0, T, Nk).power_spectrum, 20),
+        (lambda T, Nk: tq.DrudeLorentzPadeBath(SZ, 0.1, 1.0, T, Nk).power_spectrum, 10),
+        (lambda T, Nk: tq.UnderDampedBath(SZ, 0.1, 1.25, 0.5, T, Nk).power_spectrum, 20),
+        (lambda T, Nk: tq.LorentzianBath(SZ, 0.1, 0.9, 0.0, T, Nk).power_spectrum_plus, 20),
+    ],
+)
+def test_terms_that_stop_short_of_the_width_are_warned_of(spectrum, enough):
+    T = [1.0, 1 / (2 * np.pi * 5.02)]
+    with warnings.catch_warnings(action="error"):
+        spectrum(T, enough)(0.3)
+        short = spectrum(T, 2)
+    with pytest.warns(UserWarning, match="Nk is too low"):
+        short(0.3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_exact_spectrum_and_a_cold_resonance_need_no_terms():
+    exact = tq.DrudeLorentzBath(SZ, 0.1, 1.0, 1 / (2 * np.pi * 5.02), 0).power_spectrum
+    assert exact(1.0, exact=True).item() == pytest.approx(0.2)
+    resonance = tq.UnderDampedBath(SZ, 0.1, 0.01, 1.0, 1e-3, 0).power_spectrum
+    assert resonance(1.0).item() == pytest.approx(2.0, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", BOSONIC)
+def test_a_tag_in_the_place_of_combine_is_refused(name):
+    with pytest.raises(TypeError, match="combine must be True or False, got 'left'"):
+        getattr(tq, name)(SZ, *BOSONIC[name], "left")

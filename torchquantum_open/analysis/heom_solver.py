@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from torchquantum_open.analysis.steady.generator import start_call
 from torchquantum_open.analysis.steady.hierarchy import steady_hierarchy
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.operators.checks import integer
+from torchquantum_open.operators.checks import flag, integer
 from torchquantum_open.solvers.heom.heomsolve import OWN, solve_hierarchy
 from torchquantum_open.solvers.heom.hierarchy import label_hierarchy, listed_baths, read_baths
 from torchquantum_open.solvers.heom.labels import HierarchyADOs
@@ -37,7 +37,7 @@ class HEOMSolver:
         read_options("HEOMSolver", {"options": options}, 1, OWN)
         self._H, self._baths = H, list(listed_baths(bath).values())
         self._max_depth = integer(max_depth, "max_depth", minimum=0)
-        self.odd_parity, self.options = bool(odd_parity), dict(options or {})
+        self.odd_parity, self.options = flag(odd_parity, "odd_parity"), dict(options or {})
 
     @property
     def ados(self) -> HierarchyADOs:

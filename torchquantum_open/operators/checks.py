@@ -29,6 +29,12 @@ def integer(value: Any, name: str, minimum: int | None = None) -> int:
     return number
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, int | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r:.60}")
+    return bool(value)
+
+
 def integers(values: Any, name: str, minimum: int | None = None) -> list[int]:
     """One integer for each subsystem; a lone integer stands for a single subsystem."""
     if isinstance(values, np.ndarray | Tensor):

@@ -48,7 +48,7 @@ def mixed_statistics(q):
     a, b = q.fdestroy(2, 0), q.fdestroy(2, 1)
     H = a.dag() * a - 0.3 * b.dag() * b + 0.5j * (a.dag() * b - b.dag() * a)
     baths = [
-        q.LorentzianBath(a, 0.5, 1.0, 0.7, 0.5, 0, tag="L"),
+        q.LorentzianBath(a, 0.5, 1.0, 0.7, 0.8, 0, tag="L"),
         q.DrudeLorentzBath(a.dag() * a, 0.1, 0.5, 0.5, 0),
         q.LorentzianPadeBath(b + 0.3j * a, 0.4, 1.5, -0.4, 0.5, 1, tag="R"),
     ]

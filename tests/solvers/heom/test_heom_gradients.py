@@ -137,3 +137,14 @@ def test_gradient_of_a_steady_current():
     expected = differences(function, point)
     np.testing.assert_allclose(gradient(function, point), expected, atol=1e-8)
     np.testing.assert_allclose(torch.func.jacfwd(function)(real(point)), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(("unit", "size"), [(1.0, 1.0), (1e-6, 1.0), (1e9, 1.0), (1.0, 1e6)])
+def test_static_noise_of_no_strength_in_any_units(unit, size):
+    variance, t = real(0.0, requires_grad=True), 2.0
+    bath = tq.BosonicBath(size * SZ, [variance * (unit / size) ** 2], [0.0], [], [])
+    result = tq.heomsolve(
+        unit * SZ, bath, 2, PLUS, [0, t / unit], e_ops=[SX], options={"nsteps": 500}
+    )
+    result.expect[0][-1].backward()
+    assert variance.grad.item() == pytest.approx(-2 * t**2 * np.cos(2 * t), rel=1e-5)

@@ -125,7 +125,7 @@ def test_batches_of_everything(backend):
     def solve(bias, lam, gamma, tilt):
         baths = [
             tq.DrudeLorentzBath(SZ + tilt * SY, lam, 0.5, 0.5, 1),
-            tq.LorentzianBath(tq.sigmam(), gamma, 1.0, 0.2, 0.5, 0),
+            tq.LorentzianBath(tq.sigmam(), gamma, 1.0, 0.2, 0.8, 0),
         ]
         return backend.heomsolve(
             bias * SZ + SX, baths, 2, UP, [0, 0.5], e_ops=[SZ], options=ADOS, **TIGHT
@@ -225,6 +225,7 @@ def test_a_failure_holds_the_systems_results_so_far():
             {"bath": tq.DrudeLorentzBath(SZ, 0.1, 1, 1, 19), "max_depth": 20},
             "20 exponents at max_depth=20 give 137,846,528,820 .* GiB; lower max_depth or Nk",
         ),
+        ({"c_ops": [SZ]}, r"give liouvillian\(H, c_ops\)"),
         ({"bath": []}, "bath is an empty list"),
         ({"bath": [models.spin_boson(QUTIP)[1]]}, r"bath\[0\] must be a bath of this library"),
         ({"bath": tq.DrudeLorentzBath(tq.num(3), 0.1, 1, 1, 0)}, "bath.Q has dims"),
@@ -283,3 +284,17 @@ def test_a_detached_state_can_be_saved_and_continued():
         for start, times in ((loaded, [1, 2]), (UP, [0, 2]))
     )
     assert_same_ados(continued, whole, 1e-9)
+
+
+def test_a_place_beyond_the_hierarchy_and_a_parity_that_is_no_flag_are_refused():
+    state = tq.heomsolve(*models.spin_boson(tq), [0], options=ADOS).final_ado_state
+    with pytest.raises(IndexError, match="idx_or_label is 10, but there are 10 ADOs"):
+        state.extract(10)
+    with pytest.raises(TypeError, match="odd_parity must be True or False"):
+        tq.HEOMSolver(*models.spin_boson(tq)[:3], odd_parity="even")
+
+
+def test_a_bath_too_cold_for_its_terms_is_warned_of():
+    cold = tq.DrudeLorentzPadeBath(SZ, 0.02, 1.0, 1 / (2 * np.pi * 10.02), 4)
+    with pytest.warns(UserWarning, match=r"Nk is too low for the temperature of bath\[0\]"):
+        tq.heomsolve(SX, [cold], 1, UP, [0, 0.1])

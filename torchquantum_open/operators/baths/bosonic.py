@@ -11,6 +11,7 @@ from torchquantum_open.core.matrix.storage import sum_at, take
 from torchquantum_open.core.tracking import host_array, is_tracked
 from torchquantum_open.operators.baths.base import Bath, require_equal_lengths, require_positive
 from torchquantum_open.operators.baths.expansion import Expansion, spectrum_of, with_room
+from torchquantum_open.operators.checks import flag
 
 __all__ = ["BosonicBath"]
 
@@ -41,7 +42,7 @@ class BosonicBath(Bath):
         tag: Any = None,
     ) -> None:
         super().__init__(Q, tag)
-        self._combine = combine
+        self._combine = flag(combine, "combine")
         self._hold_lists(ck_real=ck_real, vk_real=vk_real, ck_imag=ck_imag, vk_imag=vk_imag)
         self._expansion()
 
@@ -71,6 +72,7 @@ class BosonicBath(Bath):
     def _terms(self) -> tuple[Tensor, Tensor]:
         """The coefficients and rates of C(t)."""
         expansion = self._expansion()
+        expansion.warn_if_too_short("the bath")
         return expansion.first + 1j * expansion.second, expansion.rates
 
     def _expansion(self) -> Expansion:

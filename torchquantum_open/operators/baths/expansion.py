@@ -1,5 +1,6 @@
 """A bath's exponents at one moment: as arrays for the solver, and one by one for the user."""
 
+import warnings
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any, ClassVar, NamedTuple
@@ -59,6 +60,7 @@ class Expansion(NamedTuple):
         kinds: each exponent's type. Fermionic ones come in pairs, "+" and then "-".
         first: the coefficients of the real part of C(t), or those of C⁺(t) and C⁻(t).
         second: the coefficients of its imaginary part, or the conjugate of each partner's.
+        too_short: whether `Nk` is so low that the exponents are not even roughly right.
     """
 
     Q: Qobj
@@ -67,6 +69,16 @@ class Expansion(NamedTuple):
     first: Tensor
     second: Tensor
     rates: Tensor
+    too_short: bool = False
+
+    def warn_if_too_short(self, name: str) -> None:
+        if self.too_short:
+            warnings.warn(
+                f"Nk is too low for the temperature of {name}: its thermal terms do not reach its "
+                "width, so results may be far off, even with a terminator. Raise Nk; a Padé bath "
+                "needs fewest",
+                stacklevel=5,
+            )
 
     @property
     def fermionic(self) -> bool:

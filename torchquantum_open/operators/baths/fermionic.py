@@ -10,6 +10,7 @@ from torchquantum_open.core.tracking import host_array
 from torchquantum_open.operators.baths.base import Bath, require_equal_lengths, require_positive
 from torchquantum_open.operators.baths.expansion import Expansion, spectrum_of
 from torchquantum_open.operators.baths.poles import (
+    misses_a_pole,
     require_off_matsubara,
     require_off_poles,
     require_temperature,
@@ -42,13 +43,16 @@ class FermionicBath(Bath):
 
     def power_spectrum_plus(self, w: Any) -> Tensor:
         """The rate at which a level at w fills: J(w) f((w − μ)/T), as the exponents give it."""
-        terms = self._expansion()
-        return spectrum_of(terms.first[..., ::2], terms.rates[..., ::2], -self._argument(w, "w"))
+        return self._spectrum(slice(0, None, 2), -self._argument(w, "w"))
 
     def power_spectrum_minus(self, w: Any) -> Tensor:
         """The rate at which it empties: J(w) f((μ − w)/T)."""
+        return self._spectrum(slice(1, None, 2), self._argument(w, "w"))
+
+    def _spectrum(self, side: slice, w: Tensor) -> Tensor:
         terms = self._expansion()
-        return spectrum_of(terms.first[..., 1::2], terms.rates[..., 1::2], self._argument(w, "w"))
+        terms.warn_if_too_short("the bath")
+        return spectrum_of(terms.first[..., side], terms.rates[..., side], w)
 
     def _expansion(self) -> Expansion:
         names = ("ck_plus", "vk_plus", "ck_minus", "vk_minus")
@@ -111,7 +115,9 @@ class LorentzianBath(FermionicBath):
             require_off_matsubara(w, "w", T, fermionic=True)
             at_width = gamma * w / 4 * (1 - 1j * torch.tan(w / (2 * T)))
         coefficients, decays = torch.cat([at_width, thermal], -1), torch.cat([w, poles], -1)
-        return self._paired(coefficients, decays - 1j * mu, coefficients, decays + 1j * mu)
+        paired = self._paired(coefficients, decays - 1j * mu, coefficients, decays + 1j * mu)
+        too_short = not self._pade and misses_a_pole(w, T, poles, weights, fermionic=True)
+        return paired._replace(too_short=too_short)
 
 
 class LorentzianPadeBath(LorentzianBath):

@@ -37,6 +37,20 @@ def _pade(count: int, fermionic: bool) -> tuple[np.ndarray, np.ndarray]:
     return places, (vectors[0, :count] * places) ** 2 / (4 * odd[0])
 
 
+def misses_a_pole(
+    rate: Tensor, T: Tensor, poles: Tensor, weights: Tensor, *, fermionic: bool
+) -> bool:
+    """Whether the sum over `poles` is far from the exact tan or cot of rate/2T.
+
+    A bath's own exponent holds the exact function, and only the thermal terms cancel its poles.
+    """
+    half = host_array(T) * 2
+    x, places = host_array(rate) / half, (host_array(poles) / half)[..., None, :]
+    summed = 2 * x * (host_array(weights) / (places**2 - x[..., None] ** 2)).sum(-1)
+    missing = np.tan(x) - summed if fermionic else 1 / np.tan(x) - 1 / x + summed
+    return bool((np.abs(missing.real) > 1).any())
+
+
 def require_temperature(T: Tensor) -> None:
     require_positive(T, "the temperature T", or_zero=True)
     if not host_array(T).all():

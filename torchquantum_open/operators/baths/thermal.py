@@ -17,12 +17,13 @@ from torchquantum_open.operators.baths.bosonic import BosonicBath
 from torchquantum_open.operators.baths.expansion import Expansion, with_room
 from torchquantum_open.operators.baths.poles import (
     CLOSEST,
+    misses_a_pole,
     require_off_matsubara,
     require_off_poles,
     require_temperature,
     thermal_poles,
 )
-from torchquantum_open.operators.checks import integer
+from torchquantum_open.operators.checks import flag, integer
 from torchquantum_open.operators.superoperators import lindblad_dissipator
 
 __all__ = ["DrudeLorentzBath", "DrudeLorentzPadeBath", "UnderDampedBath"]
@@ -33,7 +34,7 @@ class ThermalBath(BosonicBath):
 
     def __init__(self, Q: Any, Nk: int, combine: bool, tag: Any, **parameters: Any) -> None:
         Bath.__init__(self, Q, tag)
-        self.Nk, self._combine = integer(Nk, "Nk", minimum=0), combine
+        self.Nk, self._combine = integer(Nk, "Nk", minimum=0), flag(combine, "combine")
         self._hold(**parameters)
         self._expansion()
 
@@ -104,7 +105,8 @@ class DrudeLorentzBath(ThermalBath):
         thermal = 4 * T * weights * poles / (poles**2 - gamma**2)
         ck_real = strength * torch.cat([1 / torch.tan(gamma / (2 * T)), thermal], dim=-1)
         rates = torch.cat([gamma, poles, gamma], dim=-1)
-        return self._merged(ck_real, -strength, rates, [*range(self.Nk + 1), 0])
+        merged = self._merged(ck_real, -strength, rates, [*range(self.Nk + 1), 0])
+        return merged._replace(too_short=misses_a_pole(gamma, T, poles, weights, fermionic=False))
 
 
 class DrudeLorentzPadeBath(DrudeLorentzBath):
@@ -156,10 +158,12 @@ class UnderDampedBath(ThermalBath):
         signed = torch.cat([frequency, -frequency], dim=-1)
         resonances = gamma / 2 - 1j * signed
         require_off_matsubara(resonances, "a decay rate from gamma and w0", T, fermionic=False)
-        poles, _ = thermal_poles(T, self.Nk, fermionic=False, pade=False)
+        poles, weights = thermal_poles(T, self.Nk, fermionic=False, pade=False)
         ck_imag = 0.25j * lam**2 / signed
         resonant = -1j * ck_imag / torch.tanh(0.5j * resonances / T)
         thermal = -2 * lam**2 * gamma * T * poles / ((poles**2 + w0**2) ** 2 - (gamma * poles) ** 2)
         ck_real = torch.cat([resonant, thermal.to(torch.complex128)], dim=-1)
         rates = torch.cat([resonances, poles.to(torch.complex128), resonances], dim=-1)
-        return self._merged(ck_real, ck_imag, rates, [*range(self.Nk + 2), 0, 1])
+        merged = self._merged(ck_real, ck_imag, rates, [*range(self.Nk + 2), 0, 1])
+        too_short = misses_a_pole(resonances, T, poles, weights, fermionic=False)
+        return merged._replace(too_short=too_short)

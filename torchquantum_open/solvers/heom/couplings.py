@@ -45,12 +45,13 @@ class _Entries(NamedTuple):
         return self._replace(values=self.values * tensor_on(factors, self.values.device))
 
 
-def link_scales(bath: Expansion) -> np.ndarray:
+def link_scales(bath: Expansion, duration: float) -> np.ndarray:
     """Each exponent's s, of the shape (*batch, exponents)."""
     first, second, rates = (np.abs(host_array(x)) for x in (bath.first, bath.second, bath.rates))
     size = float(np.abs(host_array(bath.Q._matrix.values)).max(initial=0)) or 1.0
     scales = np.maximum(np.sqrt(np.hypot(first, second)), _WEAKEST_LINK * rates / size)
-    return np.where(scales > 0, scales, 1.0)
+    # An exponent with neither strength nor rate has no unit but that of the solve.
+    return np.where(scales > 0, scales, _WEAKEST_LINK / (duration * size))
 
 
 def log_scales(ados: HierarchyADOs, scales: Sequence[np.ndarray]) -> np.ndarray:

@@ -57,7 +57,8 @@ def heomsolve(
         dρₙ/dt = (𝓛 − Σₖ nₖνₖ) ρₙ − i Σₖ [Q, ρₙ₊ₖ] + Σₖ nₖ (−i c_R [Q, ρₙ₋ₖ] + c_I {Q, ρₙ₋ₖ}).
 
     Args:
-        H: the system's Hamiltonian or Liouvillian, in any form that `mesolve` takes.
+        H: the system's Hamiltonian or Liouvillian, in any form that `mesolve` takes. With
+            fermionic baths, a collapse operator d that changes the system's parity P enters as P·d.
         bath: a bath or a list of them, bosonic or fermionic.
         max_depth: the most excitations Σ nₖ that an ADO has. Raise it until the result settles.
         state0: a ket or an operator, which starts uncorrelated with the baths; or an ADO state.
@@ -81,6 +82,8 @@ def solve_hierarchy(
     keywords: Mapping[str, Any],
     odd_parity: bool,
 ) -> HEOMResult:
+    if "c_ops" in keywords:
+        raise TypeError("heomsolve() has no c_ops; give liouvillian(H, c_ops) in the place of H")
     started, call = time.perf_counter(), Call("heomsolve", tlist, keywords, OWN)
     hamiltonian = call.operator(H, "H")
     baths = read_baths(bath, call, common_space(hamiltonian, []))

@@ -51,6 +51,7 @@ def read_baths(bath: Any, call: Call, space: Dims | None) -> list[Expansion]:
                 f"{name}.Q must be Hermitian, as the bath is bosonic; use Q + Q.dag() for an "
                 "exchange of quanta"
             )
+        expansion.warn_if_too_short(name)
         call.add_batch(tuple(expansion.rates.shape[:-1]), f"the parameters of {name}")
         expansions.append(expansion._replace(Q=Q))
     return expansions
@@ -99,7 +100,7 @@ class Hierarchy:
     ) -> None:
         self.ados = label_hierarchy(baths, max_depth, call)
         self.space, self._cancellation = baths[0].Q._dims, cancellation(baths)
-        scales = [link_scales(bath) for bath in baths]
+        scales = [link_scales(bath, float(np.ptp(call.span))) for bath in baths]
         self.log_scales = log_scales(self.ados, scales)
         self.couplings = list(couplings(self.ados, baths, scales, odd_parity))
         self.keeps_hermitian = not any(

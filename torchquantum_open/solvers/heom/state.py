@@ -79,10 +79,15 @@ class HierarchyADOsState:
             place = self.idx(idx_or_label)
         else:
             place = integer(idx_or_label, "idx_or_label")
+            if not -len(self._ados) <= place < len(self._ados):
+                raise IndexError(f"idx_or_label is {place}, but there are {len(self._ados)} ADOs")
         return self._operator(_scaled(self._y[..., place, :], self._log_scales[..., place]))
 
     def transformed(self, U: Any) -> "HierarchyADOsState":
-        """The state after ρ ↦ UρU†, or after the superoperator U, which acts on every ADO."""
+        """The state after ρ ↦ UρU†, or after the superoperator U, which acts on every ADO.
+
+        With fermionic baths, a U that changes the system's parity P must be given as P·U.
+        """
         U = as_qobj(U, "U")
         expected = Dims(tuple(self._space), tuple(self._space)) if U.issuper else self._space
         require_dims("U", U._dims, expected, "the state")
