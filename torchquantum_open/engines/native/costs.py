@@ -70,7 +70,7 @@ class Workload:
             _TERM
             + _RUN * planes * (len(stencil.runs) + len(generator.loose.weights) / 3)
             + _REFLECTION * self.vectors * (planes == 1)
-            + 8 * _BLAS * n * m * (n * len(dense.lefts) + m * len(dense.rights))
+            + (4 + 2 * planes) * _BLAS * n * m * (n * len(dense.lefts) + m * len(dense.rights))
         )
         self.rates = generator.norms[0] + np.abs(pieces.polynomials).sum(-1) @ generator.norms[1:]
         self.radians = float(self.rates @ self.lengths)

@@ -20,7 +20,7 @@ from torchquantum_open.engines.native.team import SIZE, Team, bounds
 
 
 class DensePairs(NamedTuple):
-    """For BLAS. Pair p is lefts[sides[p, 0]] · Y · rights[sides[p, 1]]; −1 is absent."""
+    """For BLAS. Pair p is lefts[sides[p, 0]] · Y · rights[sides[p, 1]]ᵀ; −1 is absent."""
 
     sides: np.ndarray
     lefts: np.ndarray
@@ -93,7 +93,7 @@ def build_generator(
             if factor.matrix is not None:
                 matrix = factor.dense(member).conj().T if adjoint else factor.dense(member)
                 sides[index, side] = len(stacks[side])
-                stacks[side].append(matrix)
+                stacks[side].append(matrix.T if side else matrix)
                 norm *= np.abs(matrix).sum(axis=1 - side).max()
         norms += norm * np.abs(dense_mixing[:, index])
     lefts, rights = (
@@ -120,7 +120,31 @@ def multiply(dense: DensePairs, pair: int, side: int, y: np.ndarray, out: np.nda
         return y
     if side == 0:
         return np.dot(dense.lefts[index], y, out)
-    return np.dot(y, dense.rights[index], out)
+    return np.dot(y, dense.rights[index].T, out)
+
+
+@allocating_kernel
+def _add_one_plane(
+    dense: DensePairs, pair: int, share: complex, matrices: np.ndarray, out: np.ndarray
+) -> None:
+    """Add Re Z + Im Z to `out`, where Z is `share` times the pair on matrices[0].
+
+    That is Re((1 − i) Z), and the real part of the last product takes half of its work.
+    """
+    n, m = matrices.shape[1:]
+    left, right = dense.sides[pair, 0], dense.sides[pair, 1]
+    x = matrices[0] if right < 0 else multiply(dense, pair, np.int64(0), matrices[0], matrices[1])
+    turned, share = matrices[2].reshape(-1), (1 - 1j) * share
+    down, across = (1, n) if right < 0 else (m, 1)
+    for i in range(n):
+        for j in range(m):
+            turned[np.uint64(i * down + j * across)] = (share * x[i, j]).conjugate()
+    first = dense.lefts[left] if right < 0 else turned.reshape(n, m)
+    second = turned.reshape(m, n) if right < 0 else dense.rights[right]
+    product = matrices[1].reshape(-1).view(np.float64)[: n * m]
+    np.dot(first.view(np.float64), second.view(np.float64).T, product.reshape(n, m))
+    for k in range(n * m):
+        out[k] += product[k]
 
 
 @allocating_kernel
@@ -146,6 +170,9 @@ def _add_dense(
         share = scale * dense.mixing[channel, pair]
         if share == 0:
             continue
+        if hermitian:
+            _add_one_plane(dense, pair, share, matrices, vectors[out:])
+            continue
         product = y
         for side in range(2):
             product = multiply(dense, pair, side, product, matrices[1 + side])
@@ -153,7 +180,7 @@ def _add_dense(
             for j in range(m):
                 entry = share * product[i, j]
                 vectors[out + i * m + j] += entry.real
-                vectors[out + i * m + j + (0 if hermitian else plane)] += entry.imag
+                vectors[out + i * m + j + plane] += entry.imag
 
 
 @inlined

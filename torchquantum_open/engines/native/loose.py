@@ -49,8 +49,12 @@ def _move(stencil: Stencil, loose: Loose) -> None:
     for k in range(len(loose.starts) - 1):
         side, chunk = k // stencil.chunks, k % stencil.chunks
         listed = 2 * (side // 2 * stencil.chunks + chunk) + side % 2
-        for at in range(starts[listed], starts[listed + 1] - 1):
-            if _filled_lanes(stencil, runs[at]) > _MOST_LANES:
+        count = starts[listed + 1] - 1 - starts[listed]
+        # Runs are listed row by row. Taken across that order, a sum need not wait for the last.
+        stride = count // WIDTH + 1
+        for turn in range(stride * WIDTH):
+            at = starts[listed] + turn // WIDTH + turn % WIDTH * stride
+            if at >= starts[listed] + count or _filled_lanes(stencil, runs[at]) > _MOST_LANES:
                 continue
             for lane in range(WIDTH):
                 weight = stencil.weights[weights_of(runs[at]) + lane]
