@@ -10,18 +10,18 @@ from torchquantum_open.engines.native.stencil import Stencil, source_of, weights
 
 # A run costs about as much as this many loose entries.
 _MOST_LANES = 3
-_ONE = np.uint64(1)
 
 
 class Loose(NamedTuple):
-    """List (2·channel + part)·chunks + chunk has a chunk's real or imaginary entries."""
+    """List (2·channel + part)·chunks + chunk has the rows of a chunk's real or imaginary part."""
 
-    starts: np.ndarray
-    places: np.ndarray  # flat: the row and the column of each
+    starts: np.ndarray  # of the lists
+    rows: np.ndarray  # flat: for each, where its entries begin and which row it is
+    columns: np.ndarray
     weights: np.ndarray
 
 
-_NONE = Loose(np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0))
+_NONE = Loose(np.zeros(0, np.int64), np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0))
 
 
 @kernel
@@ -45,29 +45,26 @@ def _filled_lanes(stencil: Stencil, run: int) -> int:
 @kernel
 def _move(stencil: Stencil, loose: Loose) -> None:
     """Copy the nearly empty runs to `loose`, and close the gaps that they leave."""
-    starts, runs, entry = stencil.starts, stencil.runs, 0
+    starts, runs, entry, row = stencil.starts, stencil.runs, 0, 0
     for k in range(len(loose.starts) - 1):
         side, chunk = k // stencil.chunks, k % stencil.chunks
         listed = 2 * (side // 2 * stencil.chunks + chunk) + side % 2
-        count = starts[listed + 1] - 1 - starts[listed]
-        # Runs are listed row by row. Taken across that order, a sum need not wait for the last.
-        stride = count // WIDTH + 1
-        for turn in range(stride * WIDTH):
-            at = starts[listed] + turn // WIDTH + turn % WIDTH * stride
-            if at >= starts[listed] + count or _filled_lanes(stencil, runs[at]) > _MOST_LANES:
-                continue
-            for lane in range(WIDTH):
-                weight = stencil.weights[weights_of(runs[at]) + lane]
-                if weight != 0:
-                    loose.places[2 * entry] = chunk * WIDTH + lane
-                    loose.places[2 * entry + 1] = source_of(runs[at]) + lane
-                    loose.weights[entry] = weight
+        first, last = starts[listed], starts[listed + 1] - 1
+        for at in range(first, last):
+            if _filled_lanes(stencil, runs[at]) <= _MOST_LANES:
+                runs[at] = -runs[at]
+        for lane in range(WIDTH):
+            loose.rows[2 * row], loose.rows[2 * row + 1] = entry, chunk * WIDTH + lane
+            for at in range(first, last):
+                if runs[at] < 0 and stencil.weights[weights_of(-runs[at]) + lane] != 0:
+                    loose.columns[entry] = source_of(-runs[at]) + lane
+                    loose.weights[entry] = stencil.weights[weights_of(-runs[at]) + lane]
                     entry += 1
-            runs[at] = -1
-        loose.starts[k + 1] = entry
+            row += entry > loose.rows[2 * row]
+        loose.starts[k + 1], loose.rows[2 * row] = row, entry
     kept = ended = 0
     for at in range(len(runs)):
-        if runs[at] != -1:
+        if runs[at] >= 0:
             runs[kept], kept = runs[at], kept + 1
             if runs[kept - 1] == 0:
                 starts[ended + 1], ended = kept, ended + 1
@@ -78,9 +75,8 @@ def loosen(stencil: Stencil) -> tuple[Stencil, Loose]:
     runs, entries = _count(stencil)
     if runs < 16 + len(stencil.runs) // 8:
         return stencil, _NONE
-    loose = Loose(
-        np.zeros_like(stencil.starts), np.empty(2 * entries, np.uint32), np.empty(entries)
-    )
+    rows, columns = np.empty(2 * entries + 2, np.uint32), np.empty(entries, np.uint32)
+    loose = Loose(np.zeros_like(stencil.starts), rows, columns, np.empty(entries))
     _move(stencil, loose)
     return stencil._replace(runs=stencil.runs[: stencil.starts[-1]].copy()), loose
 
@@ -100,9 +96,13 @@ def add_loose(
     The entries are those from the first of `lists` up to the second.
     """
     first, second = np.uint64(sources[0]), np.uint64(sources[1])
-    into_first, into_second = np.uint64(outs[0]), np.uint64(outs[1])
-    for k in range(np.uint64(loose.starts[lists[0]]), np.uint64(loose.starts[lists[1]])):
-        row, column, weight = loose.places[k + k], loose.places[k + k + _ONE], loose.weights[k]
-        vectors[into_first + row] += scales[0] * weight * vectors[first + column]
+    for k in range(2 * loose.starts[lists[0]], 2 * loose.starts[lists[1]], 2):
+        entry, last, a, b = loose.rows[np.uint64(k)], loose.rows[np.uint64(k + 2)], 0.0, 0.0
+        while entry != last:
+            a += loose.weights[entry] * vectors[first + loose.columns[entry]]
+            b += loose.weights[entry] * vectors[second + loose.columns[entry]]
+            entry = np.uint32(entry + 1)
+        row = loose.rows[np.uint64(k + 1)]
+        vectors[np.uint64(outs[0]) + row] += scales[0] * a
         if planes == 2:
-            vectors[into_second + row] += scales[1] * weight * vectors[second + column]
+            vectors[np.uint64(outs[1]) + row] += scales[1] * b
