@@ -26,7 +26,9 @@ _RUN, _LOAD, _REFLECTION = 2e-9, 1.2e-9, 8e-9
 # A term's fixed cost, a scalar operation in a chain of them, and one in a matrix product.
 _TERM, _SCALAR, _BLAS = 8e-8, 1.5e-9, 3e-11
 # The work in Python to survey a spectrum, and to climb one rung.
-_SURVEY, _RUNG = 2.5e-4, 1e-5
+_SURVEY, _RUNG = 4e-4, 3e-6
+# That for a batch member which is taken by itself, and not in a group.
+_MEMBER = 1.5e-4
 # A thread needs this much of each term, and of the whole solve, to outweigh the meetings.
 _LEAST_SHARE, _LEAST_TEAMWORK = 4e-6, 1e-2
 _TAYLOR_TERMS_PER_RADIAN, _TAYLOR_TERMS_PER_PIECE = 2.7, 16
@@ -52,6 +54,7 @@ class Workload:
 
     Attributes:
         term: the time for the products of one term, and its pass over the vector.
+        taylor_term: the same, with the drives' share of a Taylor term.
         rates: on each piece, a bound on the generator's norm.
     """
 
@@ -72,15 +75,22 @@ class Workload:
             + _REFLECTION * self.vectors * (planes == 1)
             + (4 + 2 * planes) * _BLAS * n * m * (n * len(dense.lefts) + m * len(dense.rights))
         )
-        self.rates = generator.norms[0] + np.abs(pieces.polynomials).sum(-1) @ generator.norms[1:]
+        self.rates = generator.norms[:1].repeat(len(self.lengths))
+        if self.channels:
+            self.rates += np.abs(pieces.polynomials).sum(-1) @ generator.norms[1:]
+        self.taylor_term = self.term + 1.5 * self.channels * self.width * _LOAD * self.vectors
         self.radians = float(self.rates @ self.lengths)
 
     def taylor(self, radians: float) -> float:
         stops = len(self.lengths) + self.duration / self.settings.max_step
         terms = _TAYLOR_TERMS_PER_RADIAN * radians + _TAYLOR_TERMS_PER_PIECE * stops
-        drives = 1.5 * self.channels * self.width * _LOAD * self.vectors
         outputs = MAX_ORDER * (self.outputs * _SCALAR + self.kept * _LOAD * self.vectors)
-        return terms * (self.term + drives) + outputs
+        return terms * self.taylor_term + outputs
+
+    @property
+    def worth_a_survey(self) -> float:
+        """A solve that takes longer than this can repay a look at its spectrum."""
+        return 4 * (_SURVEY + 3 * ellipse.SURVEY_PRODUCTS * self.term)
 
     def threads(self, seconds: float, available: int) -> int:
         if len(self.generator.dense.sides) or seconds < _LEAST_TEAMWORK or not signals.AVAILABLE:
@@ -102,10 +112,9 @@ def choose(solve: Solve, load: Workload, entries: int, reads: int, recorded: boo
     if named == "chebyshev":
         return _chebyshev(solve, load, _outline(solve, load, entries), reads)
     if named == "auto":
-        survey = _SURVEY + 3 * ellipse.SURVEY_PRODUCTS * load.term
-        if "propagator" not in obstacles and best.seconds > 10 * _RUNG:
+        if "propagator" not in obstacles and best.seconds > 30 * _RUNG:
             best = min(best, _propagator(solve, load), key=lambda choice: choice.seconds)
-        if "chebyshev" not in obstacles and best.seconds > 4 * survey:
+        if "chebyshev" not in obstacles and best.seconds > load.worth_a_survey:
             points = _outline(solve, load, entries)
             looseness = load.rates.max() / max(np.abs(points).max(), 1e-300)
             taylor = Choice("taylor", load.taylor(load.radians / max(looseness, 1)))
@@ -114,6 +123,14 @@ def choose(solve: Solve, load: Workload, entries: int, reads: int, recorded: boo
         if best.seconds > _STIFF_SECONDS and _STIFF_RADIANS < load.radians < _HOPELESS_RADIANS:
             _warn_of_stiffness(load, best, obstacles.get("propagator", "it would be slower"))
     return best
+
+
+def radians_in_a_group(solve: Solve, load: Workload) -> float:
+    """Up to how many a member like this one is better taken in a group than given a choice."""
+    seconds = load.worth_a_survey
+    if load.settings.method == "auto" and "propagator" not in _obstacles(load, recorded=False):
+        seconds = min(seconds, _MEMBER + _propagator(solve, load).seconds)
+    return (seconds - load.taylor(0)) / (_TAYLOR_TERMS_PER_RADIAN * load.taylor_term)
 
 
 def _obstacles(load: Workload, recorded: bool) -> dict[str | None, str]:

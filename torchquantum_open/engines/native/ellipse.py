@@ -7,7 +7,6 @@ a stretch of that axis for q = −1, a circle for q = 0 and a stretch of a real 
 Only the cost of a solve depends on what is found here. Each step checks its own error.
 """
 
-import cmath
 import math
 from typing import NamedTuple
 
@@ -112,7 +111,9 @@ def survey(generator: Generator, work: Workspace, count: int, values: np.ndarray
     """Points that outline the spectrum of Σ values[k] Gₖ on `count` entries."""
     hessenberg = np.zeros((SURVEY_PRODUCTS + 1, SURVEY_PRODUCTS), np.complex128)
     length = _arnoldi(generator, work, count, values, hessenberg)
-    return np.linalg.eigvals(hessenberg[:length, :length])
+    square = hessenberg[:length, :length]
+    is_real = generator.size == generator.plane
+    return np.linalg.eigvals(square.real if is_real else square).astype(np.complex128)
 
 
 class Demands(NamedTuple):
@@ -130,11 +131,13 @@ def _assess(
     points: np.ndarray, demands: Demands, shape: float, rate: float, step: float
 ) -> tuple[float, float, float]:
     """The cost of a unit of time in terms, the radius, and the step that cancellation allows."""
-    radius = 1.0
+    # The distances from the foci ±√q to a point of radius r add up to r + |q|/r.
+    focus_x, focus_y, reach = math.sqrt(max(shape, 0.0)), math.sqrt(max(-shape, 0.0)), 0.0
     for k in range(len(points)):
-        middle = 0.5 * (points[k] * (1 / rate) + 1 + shape)
-        root = cmath.sqrt(middle * middle - shape)
-        radius = max(radius, abs(middle + root), abs(middle - root))
+        x, y = 0.5 * (points[k].real / rate + 1 + shape), 0.5 * points[k].imag / rate
+        to_one = math.sqrt((x - focus_x) ** 2 + (y - focus_y) ** 2)
+        reach = max(reach, to_one + math.sqrt((x + focus_x) ** 2 + (y + focus_y) ** 2))
+    radius = max(1.0, 0.5 * (reach + math.sqrt(max(0.0, reach * reach - 4 * abs(shape)))))
     step = min(step, demands.cancellation / max(_growth(rate, shape, radius), 1e-300))
     step = demands.longest_step / math.ceil(demands.longest_step / step)
     terms = terms_needed(rate, shape, radius, step, min(demands.error * step, 1e-3))

@@ -136,7 +136,7 @@ def next_step(
 
 
 @kernel
-def _advance(
+def step_to(
     generator: Generator,
     pieces: Pieces,
     control: Control,
@@ -186,6 +186,6 @@ def advance(solve: Solve, stop: float, max_steps: float, outputs: Outputs, tape:
     def job(work: Workspace, clock: np.ndarray) -> None:
         own = [tape, *copies][work.team.rank]
         arguments = (work, series, solve.state, clock, stop, max_steps, outputs, own)
-        _advance(solve.generator, solve.pieces, solve.control, *arguments)
+        step_to(solve.generator, solve.pieces, solve.control, *arguments)
 
     solve.together(job)

@@ -9,7 +9,7 @@ from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.layout import Layout
 from torchquantum_open.engines.native.loose import Loose, add_loose, loosen
 from torchquantum_open.engines.native.mirror import Mirror, reflect_part
-from torchquantum_open.engines.native.pairs import Pair, Pairs
+from torchquantum_open.engines.native.pairs import Pairs, mixing_of
 from torchquantum_open.engines.native.stencil import (
     Stencil,
     apply_complex,
@@ -26,6 +26,14 @@ class DensePairs(NamedTuple):
     lefts: np.ndarray
     rights: np.ndarray
     mixing: np.ndarray
+
+
+_NO_DENSE_PAIRS = DensePairs(
+    np.zeros((0, 2), np.int64),
+    np.zeros((0, 0, 0), np.complex128),
+    np.zeros((0, 0, 0), np.complex128),
+    np.zeros((0, 0), np.complex128),
+)
 
 
 class Generator(NamedTuple):
@@ -74,19 +82,25 @@ def build_generator(
     adjoint: bool = False,
 ) -> Generator:
     """One batch member's operators, or their adjoints, mixed by the matrix `channels`."""
-
-    def mixing(group: list[Pair]) -> np.ndarray:
-        return (channels.conj() if adjoint else channels).take(
-            [pair.column for pair in group], axis=1
-        )
-
     subspace, values = layout.subspace, pairs.values(member)
-    rows, values = (pairs.adjoint_rows, values.conj()) if adjoint else (pairs.rows, values)
-    stencil, norms = assemble(rows, values, mixing(pairs.sparse), subspace)
+    if adjoint:
+        values, channels = values.conj(), channels.conj()
+    rows = pairs.adjoint_rows if adjoint else pairs.rows
+    stencil, norms = assemble(rows, values, mixing_of(channels, pairs.sparse), subspace)
+    dense = _dense_pairs(pairs, member, channels, adjoint, norms)
+    return Generator(
+        subspace.plane, layout.size, *loosen(stencil), dense, norms, subspace.reflection
+    )
 
-    sides = np.full((len(pairs.dense), 2), -1)
+
+def _dense_pairs(
+    pairs: Pairs, member: tuple[int, ...], channels: np.ndarray, adjoint: bool, norms: np.ndarray
+) -> DensePairs:
+    """Their bounds are added to `norms`."""
+    if not pairs.dense:
+        return _NO_DENSE_PAIRS
+    sides, mixing = np.full((len(pairs.dense), 2), -1), mixing_of(channels, pairs.dense)
     stacks: tuple[list[np.ndarray], list[np.ndarray]] = ([], [])
-    dense_mixing = mixing(pairs.dense)
     for index, pair in enumerate(pairs.dense):
         norm = 1.0
         for side, factor in enumerate((pair.left, pair.right)):
@@ -95,15 +109,12 @@ def build_generator(
                 sides[index, side] = len(stacks[side])
                 stacks[side].append(matrix.T if side else matrix)
                 norm *= np.abs(matrix).sum(axis=1 - side).max()
-        norms += norm * np.abs(dense_mixing[:, index])
+        norms += norm * np.abs(mixing[:, index])
     lefts, rights = (
         np.array(stack, np.complex128, order="C").reshape(-1, size, size)
         for stack, size in zip(stacks, (pairs.n, pairs.m), strict=True)
     )
-    dense = DensePairs(sides, lefts, rights, dense_mixing)
-    return Generator(
-        subspace.plane, layout.size, *loosen(stencil), dense, norms, subspace.reflection
-    )
+    return DensePairs(sides, lefts, rights, mixing)
 
 
 @inlined

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchquantum_open.engines.native.jit import kernel
+from torchquantum_open.engines.native.jit import inlined, kernel
 from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.mirror import NO_MIRROR, Mirror, plan_mirror
-from torchquantum_open.engines.native.pairs import Pairs, Rows
+from torchquantum_open.engines.native.pairs import Pairs, Rows, entries_of
 
 _ROUNDING = 8 * np.finfo(np.float64).eps
 
@@ -30,35 +30,69 @@ class Functionals(NamedTuple):
     weights: np.ndarray
 
 
-def _transposed(flat: np.ndarray, block: int) -> np.ndarray:
-    row, column = np.divmod(flat % (block * block), block)
-    return flat + (column - row) * (block - 1)
+@inlined
+def _transposed(entry: int, block: int) -> int:
+    row, column = divmod(entry % (block * block), block)
+    return entry + (column - row) * (block - 1)
 
 
 @kernel
 def _spread(
-    successors: Rows, pairs: int, block: int, reached: np.ndarray, queue: np.ndarray, count: int
-) -> None:
-    """Breadth-first search from the first `count` entries of the queue."""
-    n, m, starts, columns = successors.n, successors.m, successors.starts, successors.columns
-    head = 0
-    while head < count < len(reached):
-        entry = queue[head]
-        head += 1
-        if block:
-            twin = entry + (entry % block - entry // block % block) * (block - 1)
+    successors: Rows, pairs: int, block: int, reached: np.ndarray, count: int, behind: np.ndarray
+) -> int:
+    """Mark all that the `count` marked entries lead to, and return the new count.
+
+    Entries are visited in order, which suits the cache. Those found behind are visited at once.
+    """
+    n, m, columns = successors.n, successors.m, successors.columns
+    for cursor in range(len(reached)):
+        behind[0], waiting = cursor, int(reached[cursor])
+        while waiting and count < len(reached):
+            waiting -= 1
+            entry = behind[waiting]
+            i, j = divmod(entry, m)
+            twin = _transposed(entry, block) if block else entry
             if not reached[twin]:
-                reached[twin], queue[count] = True, twin
-                count += 1
-        i, j = entry // m, entry % m
-        for pair in range(pairs):
-            left, right = pair * (n + m) + i, pair * (n + m) + n + j
-            for a in range(starts[left], starts[left + 1]):
-                for b in range(starts[right], starts[right + 1]):
-                    target = columns[a] * m + columns[b]
-                    if not reached[target]:
-                        reached[target], queue[count] = True, target
-                        count += 1
+                reached[twin], behind[waiting] = True, twin
+                count, waiting = count + 1, waiting + (twin < cursor)
+            for pair in range(pairs):
+                first_b, last_b = entries_of(successors, pair * (n + m) + n + j)
+                for a in range(*entries_of(successors, pair * (n + m) + i)):
+                    for b in range(first_b, last_b):
+                        target = columns[a] * m + columns[b]
+                        if not reached[np.uint64(target)]:
+                            reached[target], behind[waiting] = True, target
+                            count, waiting = count + 1, waiting + (target < cursor)
+    return count
+
+
+@kernel
+def _number(
+    reached: np.ndarray, block: int, members: np.ndarray, positions: np.ndarray, mirror: np.ndarray
+) -> None:
+    """Fill the arrays of a `Subspace`."""
+    count = 0
+    for entry in range(len(reached)):
+        positions[entry] = count if reached[entry] else -1
+        if reached[entry]:
+            members[count] = entry
+            count += 1
+    for k in range(len(mirror)):
+        mirror[k] = positions[_transposed(members[k], block)]
+
+
+@kernel
+def _decode(
+    vectors: np.ndarray, plane: int, members: np.ndarray, mirror: np.ndarray, states: np.ndarray
+) -> None:
+    for index in range(len(vectors)):
+        vector, state = vectors[index], states[index]
+        for k in range(len(members)):
+            if len(vector) > plane:
+                state[members[k]] = complex(vector[k], vector[plane + k])
+            else:
+                u, v = vector[k], vector[mirror[k]]
+                state[members[k]] = complex(0.5 * (u + v), 0.5 * (u - v))
 
 
 class Subspace:
@@ -72,19 +106,16 @@ class Subspace:
     """
 
     def __init__(self, pairs: Pairs, occupied: np.ndarray, hermitian_block: int | None) -> None:
-        reached = occupied | bool(pairs.dense)
-        seeds = reached.nonzero()[0]
-        queue = np.empty(len(reached), np.int64)
-        queue[: len(seeds)] = seeds
-        block = hermitian_block or 0
-        _spread(pairs.adjoint_rows, len(pairs.sparse), block, reached, queue, len(seeds))
-        self.members = reached.nonzero()[0]
-        count = len(self.members)
+        reached = np.ones_like(occupied) if pairs.dense else occupied.copy()
+        size, count = len(reached), int(np.count_nonzero(reached))
+        self._block = block = hermitian_block or 0
+        if count < size:
+            behind = np.empty(size, np.int64)
+            count = _spread(pairs.adjoint_rows, len(pairs.sparse), block, reached, count, behind)
         self.plane = max(1, -(-count // WIDTH)) * WIDTH
-        self.positions = np.full(len(reached), -1, np.int32)
-        self.positions[self.members] = np.arange(count)
-        self.mirror = self.positions[_transposed(self.members, block) if block else slice(0)]
-        self._block = block
+        self.members, self.positions = np.empty(count, np.int64), np.empty(size, np.int32)
+        self.mirror = np.empty(count if block else 0, np.int32)
+        _number(reached, block, self.members, self.positions, self.mirror)
 
     @cached_property
     def reflection(self) -> Mirror:
@@ -125,20 +156,10 @@ class Layout:
 
     def decode(self, vectors: np.ndarray) -> np.ndarray:
         """Flattened complex states from real vectors."""
-        space = self.subspace
-        count = len(space.members)
-        entries = np.empty((*vectors.shape[:-1], count), np.complex128)
-        u = vectors[..., :count]
-        if self.hermitian:
-            v = vectors.take(space.mirror, axis=-1)
-            entries.real, entries.imag = 0.5 * (u + v), 0.5 * (u - v)
-        else:
-            entries.real, entries.imag = u, vectors[..., space.plane : space.plane + count]
-        if count == len(space.positions):
-            return entries
-        states = np.zeros((*vectors.shape[:-1], len(space.positions)), np.complex128)
-        states[..., space.members] = entries
-        return states
+        space, rows = self.subspace, np.ascontiguousarray(vectors).reshape(-1, self.size)
+        states = np.zeros((len(rows), len(space.positions)), np.complex128)
+        _decode(rows, space.plane, space.members, space.mirror, states)
+        return states.reshape(*vectors.shape[:-1], len(space.positions))
 
     def functionals(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Functionals:
         """Functionals of the flattened state, given by their entries, as those of a vector."""

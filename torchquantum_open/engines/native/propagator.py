@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.generator import Generator, apply
-from torchquantum_open.engines.native.jit import kernel, subroutine
-from torchquantum_open.engines.native.lanes import WIDTH, load, splat, store
+from torchquantum_open.engines.native.jit import allocating_kernel, kernel, subroutine
+from torchquantum_open.engines.native.lanes import WIDTH, flushed, load, splat, store
 from torchquantum_open.engines.native.reports import (
     EVALUATIONS,
     OUTPUTS,
@@ -68,20 +68,25 @@ def _lowest_rung(generator: Generator, work: Workspace, unit: float, rung: np.nd
         copy(work.team, work.vectors, row(work, SPARE), rung, column * size, size)
 
 
+@allocating_kernel
+def _next_rung(lower: np.ndarray, upper: np.ndarray, size: int) -> None:
+    """upper = (1 + lower)² − 1"""
+    for i in range(0, len(lower), WIDTH):  # or the products of tiny entries turn denormal
+        store(lower, i, flushed(load(lower, i), splat(1e-100)))
+    np.dot(lower.reshape(size, size), lower.reshape(size, size), upper.reshape(size, size))
+    for i in range(0, len(lower), WIDTH):
+        store(upper, i, load(upper, i) + splat(2.0) * load(lower, i))
+
+
 def climb(solve: Solve, unit: float, height: int) -> Ladder:
     """The ladder with `height` rungs, or fewer if the solve is cancelled."""
     size, cancelled = solve.generator.size, solve.work.team.cancelled
     rungs = np.empty((height, size * size))
     _lowest_rung(solve.generator, solve.work, unit, rungs[0])
-    squares = rungs.reshape(height, size, size)
-    with np.errstate(all="ignore"):  # an overflow shows in the state
-        for j in range(1, height):
-            if cancelled[0]:
-                return Ladder(unit, rungs[:j])
-            lower = squares[j - 1]
-            lower[np.abs(lower) < 1e-100] = 0  # or their products turn denormal
-            np.matmul(lower, lower, out=squares[j])
-            squares[j] += 2 * lower
+    for j in range(1, height):
+        if cancelled[0]:
+            return Ladder(unit, rungs[:j])
+        _next_rung(rungs[j - 1], rungs[j], size)
     return Ladder(unit, rungs)
 
 

@@ -12,8 +12,9 @@ from torchquantum_open.engines.contract import Block, Monitor, Settings
 from torchquantum_open.engines.native import costs
 from torchquantum_open.engines.native.forward import NO_TAPE, Tape, advance
 from torchquantum_open.engines.native.generator import Generator, build_generator, real_channels
+from torchquantum_open.engines.native.groups import Common, Group, advance_group
 from torchquantum_open.engines.native.layout import Functionals, Layout, Subspace
-from torchquantum_open.engines.native.pairs import Pairs, of_member
+from torchquantum_open.engines.native.pairs import Pairs, mixing_of, of_member, of_members
 from torchquantum_open.engines.native.reports import (
     CLOCK_SIZE,
     EVALUATIONS,
@@ -29,6 +30,8 @@ from torchquantum_open.engines.system import Problem
 
 # Errors are weighed at the start of a step, and an entry can shrink by this factor before its end.
 _DECAY_IN_A_STEP = 1e3
+# Batches of at least this many go in groups of about as many, which hold at most so many values.
+_GROUP, _GROUP_VALUES = 32, 1 << 18
 
 
 def make_control(settings: Settings, scale: float, dtype: torch.dtype) -> Control:
@@ -68,6 +71,7 @@ class Run:
             self.edges = np.ascontiguousarray(system.table.edges)
             self.table = host_array(system.table.polynomials)
         self.polynomials, self.channels = real_channels(self.table)
+        self._alike = not self.pairs.batched and self.polynomials.ndim == 3
         self._generators: dict[int, Generator] = {}
         self._workloads: dict[int, costs.Workload] = {}
         self._choices: dict[int, costs.Choice] = {}
@@ -95,7 +99,7 @@ class Run:
         return layout.functionals(matrix.pattern.rows, matrix.pattern.cols, values)
 
     def workload(self, index: int) -> costs.Workload:
-        key = index if self.pairs.batched or self.polynomials.ndim > 3 else 0
+        key = 0 if self._alike else index
         if key not in self._workloads:
             counts = len(self.problem.times), int(np.count_nonzero(self.problem.keep))
             self._workloads[key] = costs.Workload(
@@ -105,9 +109,10 @@ class Run:
 
     def seconds(self) -> float:
         """More than the solve takes; infinite if that is unknown or large."""
-        if self.pairs.batched or self.polynomials.ndim > 3 or self.subspace.plane > 1e5:
+        if not self._alike or self.subspace.plane > 1e5:
             return math.inf
-        return len(self.members) * self.workload(0).taylor(self.workload(0).radians)
+        load = self.workload(0)
+        return len(self.members) * load.taylor(load.radians)
 
     def threads(self, index: int, seconds: float) -> int:
         """For work of `seconds` on one member."""
@@ -128,13 +133,24 @@ class Run:
         shared = None if problem.functionals.batch_shape else self.functionals(0, self.layout)
         self.clocks[:, OUTPUTS] = 0
 
-        def worker(indices: Iterator[int]) -> None:
-            for index in indices:
+        seconds, left, choice = self.seconds(), np.arange(count), None
+        # A choice that all share is made here, as it may show that the solve needs no threads.
+        if shared and seconds < math.inf:
+            solve = self._begin(0)
+            choice = self._choose(0, solve, shared, bool(tapes), times[-1])
+            seconds = count * choice.seconds
+            self._idle_workspaces.append(solve.work)
+        if shared and count >= _GROUP and not tapes and not (choice and choice.advance):
+            left = self._advance_groups(Outputs(times, shared, readings, slots, kept))
+
+        def worker(places: Iterator[int]) -> None:
+            for index in map(left.item, places):
                 functionals = shared or self.functionals(index, self.layout)
                 outputs = Outputs(times, functionals, readings[index], slots, kept[index].ravel())
                 self._advance(index, outputs, tapes[index] if tapes else NO_TAPE)
 
-        run_members(worker, count, self.seconds(), self.cancelled, self.report_progress)
+        if len(left):
+            run_members(worker, len(left), seconds, self.cancelled, self.report_progress)
         self.report_progress()
         if last == len(problem.times):
             self._idle_workspaces.clear()
@@ -149,37 +165,84 @@ class Run:
             self.tensor(states, (states.shape[1], *problem.state.shape[-2:])),
         )
 
-    def _advance(self, index: int, outputs: Outputs, tape: Tape) -> None:
-        """Carry one member to the last of `outputs`."""
-        load, stop, max_steps = self.workload(index), outputs.times[-1], self.settings.max_steps
-        generator, pieces, clock = load.generator, load.pieces, self.clocks[index]
+    def _advance_groups(self, outputs: Outputs) -> np.ndarray:
+        """Carry the brief members to the last of the batch's `outputs`, and return the others."""
+        pairs, space, load, solve = self.pairs, self.subspace, self.workload(0), self._begin(0)
+        count, radians = len(self.members), costs.radians_in_a_group(solve, load)
+        self._idle_workspaces.append(solve.work)
+        in_taylor_steps = self.settings.method in ("auto", "taylor")
+        only_runs = not pairs.dense and not len(load.generator.loose.weights)
+        if not only_runs or not in_taylor_steps or not load.radians < 10 * radians:
+            return np.arange(count)
+        common = Common(
+            *(load.generator, pairs.rows, mixing_of(self.channels, pairs.sparse)),
+            *(space.members, space.positions, self.edges),
+            *(outputs.times, outputs.functionals, outputs.slots, self.settings.max_steps, radians),
+        )
+        members, taken = np.array(self.members), np.zeros(count, np.bool_)
+        kept = outputs.states.reshape(count, -1)
+        arrays = np.array(self.controls), self.states, self.clocks, outputs.readings, kept, taken
+        size = max(1, min(_GROUP, _GROUP_VALUES // (1 + len(pairs.rows.entries))))
+
+        def worker(numbers: Iterator[int]) -> None:
+            work = make_workspace(load.generator, load.pieces, self.cancelled)
+            for part in (slice(size * number, size * (number + 1)) for number in numbers):
+                values = pairs.stacked_values(members[part if pairs.batched else slice(0)])
+                polynomials = of_members(self.polynomials, members[part], 3)
+                group = Group(values, polynomials, *(array[part] for array in arrays))
+                advance_group(common, group, work, NO_TAPE)
+
+        seconds = count * load.taylor(radians)
+        run_members(worker, -(-count // size), seconds, self.cancelled, self.report_progress)
+        if taken.any():
+            self.monitor.methods.add("taylor")
+        return np.flatnonzero(~taken)
+
+    def _begin(self, index: int) -> Solve:
+        load = self.workload(index)
         try:
             work = self._idle_workspaces.pop()
         except IndexError:
-            work = make_workspace(generator, pieces, self.cancelled)
-        solve = Solve(generator, pieces, self.controls[index], work, self.states[index], clock)
-        key = index if self.pairs.batched or self.polynomials.ndim > 3 else 0
+            work = make_workspace(load.generator, load.pieces, self.cancelled)
+        state, clock = self.states[index], self.clocks[index]
+        return Solve(load.generator, load.pieces, self.controls[index], work, state, clock)
+
+    def _choose(
+        self, index: int, solve: Solve, functionals: Functionals, recorded: bool, stop: float
+    ) -> costs.Choice:
+        key = 0 if self._alike else index
         choice = self._choices.get(key) or costs.choose(
-            solve,
-            load,
-            len(self.subspace.members),
-            len(outputs.functionals.rows),
-            tape is not NO_TAPE,
+            solve, self.workload(index), len(self.subspace.members), len(functionals.rows), recorded
         )
         # A choice can hold large matrices, so it is kept only for those who will come back to it.
         if not key or stop < self.edges[-1]:
             self._choices[key] = choice
-        solve.seconds = choice.seconds * (stop - clock[TIME]) / load.duration
+        return choice
+
+    def _advance(self, index: int, outputs: Outputs, tape: Tape) -> None:
+        """Carry one member to the last of `outputs`."""
+        load, solve = self.workload(index), self._begin(index)
+        stop, max_steps = float(outputs.times[-1]), self.settings.max_steps
+        choice = self._choose(index, solve, outputs.functionals, tape is not NO_TAPE, stop)
+        solve.seconds = choice.seconds * (stop - solve.clock[TIME]) / load.duration
         solve.threads = self.threads(index, solve.seconds)
+
+        def take_taylor_steps(*_: object) -> None:
+            advance(solve, stop, max_steps, outputs, tape)
+            self.monitor.methods.add("taylor")
+
         if choice.advance:
             choice.advance(solve, max_steps=max_steps, outputs=outputs)
             self.monitor.methods.add(choice.method)
-        if clock[TIME] < stop and not self.cancelled[0]:
-            if choice.advance:  # what it left may not be finite
-                solve.work = work = make_workspace(generator, pieces, self.cancelled)
-            advance(solve, stop, max_steps, outputs, tape)
-            self.monitor.methods.add("taylor")
-        self._idle_workspaces.append(work)
+        if solve.clock[TIME] < stop and not self.cancelled[0]:
+            if choice.advance:
+                # What it left may not be finite, and the rest may be long enough to need Ctrl-C.
+                solve.work = make_workspace(solve.generator, solve.pieces, self.cancelled)
+                seconds = load.taylor(load.radians)
+                run_members(take_taylor_steps, 1, seconds, self.cancelled, lambda: None)
+            else:
+                take_taylor_steps()
+        self._idle_workspaces.append(solve.work)
 
     def tensor(self, array: np.ndarray, shape: tuple[int, ...]) -> torch.Tensor:
         return torch.from_numpy(array.reshape(*self.batch_shape, *shape)).to(

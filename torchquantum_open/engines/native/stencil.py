@@ -10,13 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchquantum_open.engines.native.jit import inlined, kernel, subroutine
-from torchquantum_open.engines.native.lanes import WIDTH, aligned_zeros, load, splat, store
+from torchquantum_open.engines.native.jit import allocating_kernel, inlined, subroutine
+from torchquantum_open.engines.native.lanes import (
+    WIDTH,
+    largest,
+    load,
+    raise_peak,
+    splat,
+    store,
+    total,
+)
 from torchquantum_open.engines.native.layout import Subspace
-from torchquantum_open.engines.native.pairs import Rows
+from torchquantum_open.engines.native.pairs import Rows, entries_of
 
+# A vector of weights is hashed through its product with these unrelated numbers.
+_PROBE = np.sin(np.arange(1.0, WIDTH + 1) ** 2)
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-_HASH_BITS = 14
+_MOST_BUCKETS = 1 << 14
+_TOO_LARGE = 'the generator has too many entries for the native engine; use engine="torch"'
 
 
 class Stencil(NamedTuple):
@@ -39,7 +50,8 @@ class _Draft(NamedTuple):
     slots: np.ndarray  # for each source, its slot or −1
     sources: np.ndarray
     values: np.ndarray  # (slot, real or imaginary, lane), flattened
-    bits: np.ndarray  # the same memory, for hashing
+    lefts: np.ndarray  # for each lane, its row of A
+    rights: np.ndarray  # and of Bᵀ
 
 
 @subroutine
@@ -58,108 +70,131 @@ def weights_of(run: int) -> int:
 def _draft_chunk(
     rows: Rows,
     values: np.ndarray,
-    mixing: np.ndarray,
-    channel: int,
+    shares: np.ndarray,
     members: np.ndarray,
     positions: np.ndarray,
-    chunk: int,
     draft: _Draft,
 ) -> int:
-    """Sum the pairs' entries in one chunk's rows by diagonal, and return the number of those."""
-    n, m, starts, columns = rows.n, rows.m, rows.starts, rows.columns
+    """Sum the pairs' entries in the rows `members` by diagonal, and return the number of those."""
+    n, m, columns, entries = rows.n, rows.m, rows.columns, rows.entries
+    for lane in range(len(members)):
+        draft.lefts[lane], draft.rights[lane] = divmod(members[lane], m)
     used = 0
-    for lane in range(min(WIDTH, len(members) - chunk * WIDTH)):
-        i = members[chunk * WIDTH + lane] // m
-        j = members[chunk * WIDTH + lane] - i * m
-        for pair in range(mixing.shape[1]):
-            share = mixing[channel, pair]
-            if share.real == 0 and share.imag == 0:
-                continue
-            left, right = pair * (n + m) + i, pair * (n + m) + n + j
-            for a in range(starts[left], starts[left + 1]):
-                for b in range(starts[right], starts[right + 1]):
-                    column = positions[columns[a] * m + columns[b]]
+    for pair in range(len(shares)):
+        for lane in range(len(members) if shares[pair] else 0):
+            first_b, last_b = entries_of(rows, pair * (n + m) + n + draft.rights[lane])
+            for a in range(*entries_of(rows, pair * (n + m) + draft.lefts[lane])):
+                left = shares[pair] * values[np.uint64(entries[a])]
+                for b in range(first_b, last_b):
+                    column = positions[np.uint64(columns[a] * m + columns[b])]
                     if column < 0:
                         continue
-                    source = WIDTH + column - lane
+                    source = np.uint64(WIDTH + column - lane)
                     if draft.slots[source] < 0:
                         draft.slots[source], draft.sources[used] = used, source
                         store(draft.values, 2 * WIDTH * used, splat(0.0))
                         store(draft.values, 2 * WIDTH * used + WIDTH, splat(0.0))
                         used += 1
-                    entry = share * values[a] * values[b]
+                    entry = left * values[np.uint64(entries[b])]
                     at = 2 * WIDTH * draft.slots[source] + lane
-                    draft.values[at] += entry.real
-                    draft.values[at + WIDTH] += entry.imag
+                    draft.values[np.uint64(at)] += entry.real
+                    draft.values[np.uint64(at + WIDTH)] += entry.imag
     for slot in range(used):
         draft.slots[draft.sources[slot]] = -1
     return used
 
 
-@kernel
-def _fill(
-    rows: Rows,
-    values: np.ndarray,
-    mixing: np.ndarray,
-    members: np.ndarray,
-    positions: np.ndarray,
-    draft: _Draft,
-    seen: np.ndarray,
-    stencil: Stencil,
-    norms: np.ndarray,
-    filled: np.ndarray,
-) -> bool:
-    """Go on from filled[0] chunks and filled[1] weights; False if filled[2] runs do not fit."""
-    starts, runs, weights = stencil.starts, stencil.runs, stencil.weights
-    while filled[0] < len(norms) * stencil.chunks:
-        channel, chunk = filled[0] // stencil.chunks, filled[0] % stencil.chunks
-        used = _draft_chunk(rows, values, mixing, channel, members, positions, chunk, draft)
-        run = starts[2 * filled[0]]
-        if run + 2 * used + 2 > len(runs) or filled[1] + 2 * used * WIDTH > len(weights):
-            filled[2] = 2 * used + 2
-            return False
-        row_sum = 0.0
-        for part in range(2):
-            for slot in range(used):
-                at = (2 * slot + part) * WIDTH
-                peak, key = 0.0, np.uint64(0)
-                for lane in range(WIDTH):
-                    peak = max(peak, abs(draft.values[at + lane]))
-                    key = (key ^ (key >> np.uint64(29)) ^ draft.bits[at + lane]) * _HASH_MULTIPLIER
-                if peak == 0:
-                    continue
-                row_sum += peak
-                bucket = key >> np.uint64(64 - _HASH_BITS)
-                known = seen[bucket] < filled[1]
-                for lane in range(WIDTH):
-                    known &= weights[seen[bucket] + lane] == draft.values[at + lane]
-                if not known:
-                    seen[bucket] = filled[1]
-                    store(weights, filled[1], load(draft.values, at))
-                    filled[1] += WIDTH
-                runs[run] = np.int64(seen[bucket]) << 32 | draft.sources[slot]
-                run += 1
-            runs[run] = 0
-            run += 1
-            starts[2 * filled[0] + part + 1] = run
-        norms[channel] = max(norms[channel], row_sum)
-        filled[0] += 1
-    return True
+@inlined
+def _shared_place(draft: _Draft, at: int, weights: np.ndarray, free: int, seen: np.ndarray) -> int:
+    """Where `weights` has the draft's vector `at`. A new one is put at `free`."""
+    vector = load(draft.values, at)
+    key = np.float64(total(vector * load(_PROBE, 0))).view(np.uint64)
+    half = np.uint64(32)
+    bucket = ((key ^ key >> half) * _HASH_MULTIPLIER >> half) * np.uint64(len(seen)) >> half
+    place = np.int64(seen[bucket])
+    known = place < free
+    for lane in range(WIDTH):
+        known &= weights[np.uint64(place + lane)] == draft.values[np.uint64(at + lane)]
+    if known:
+        return place
+    store(weights, free, vector)
+    seen[bucket] = free
+    return free
 
 
-@kernel
+@subroutine
 def _longest_row(rows: Rows) -> int:
     """A bound on the entries in any row of the sum of the pairs."""
     n, m, starts = rows.n, rows.m, rows.starts
-    total = 0
+    bound = 0
     for first in range(0, len(starts) - 1, n + m):
         left = right = 0
         for row in range(first, first + n):
             left = max(left, starts[row + 1] - starts[row])
         for row in range(first + n, first + n + m):
             right = max(right, starts[row + 1] - starts[row])
-        total += left * right
-    return total
+        bound += left * right
+    return bound
+
+
+@allocating_kernel
+def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
+    """The first `used` entries in a longer array, which starts on a cache line."""
+    spacious = np.empty(2 * (used + needed) + WIDTH, array.dtype)
+    longer = spacious[-np.int64(spacious.ctypes.data) // 8 % WIDTH :]
+    for k in range(used):
+        longer[k] = array[k]
+    return longer
+
+
+@allocating_kernel
+def assemble_on(
+    rows: Rows, values: np.ndarray, mixing: np.ndarray, members: np.ndarray, positions: np.ndarray
+) -> tuple[Stencil, np.ndarray]:
+    """`assemble`, as a kernel can call it."""
+    chunks = max(1, -(-len(members) // WIDTH))
+    sources, longest = (chunks + 1) * WIDTH, _longest_row(rows)
+    draft = _Draft(
+        np.empty(sources, np.int32),
+        np.empty(sources, np.int32),
+        np.empty(2 * WIDTH * min(sources, WIDTH * longest), np.float64),
+        np.empty(WIDTH, np.int64),
+        np.empty(WIDTH, np.int64),
+    )
+    seen = np.empty(min(_MOST_BUCKETS, 1 + 16 * chunks * longest), np.int32)
+    draft.slots[:], seen[:] = -1, 0
+    starts, norms = (
+        np.empty(2 * len(mixing) * chunks + 1, np.int64),
+        np.empty(len(mixing), np.float64),
+    )
+    runs = np.empty(chunks * (2 * len(mixing) + 2 * min(longest, 32)), np.int64)
+    weights = np.empty(0, np.float64)
+    starts[0] = run = free = np.int64(0)
+    for channel in range(len(mixing)):
+        norms[channel] = 0.0
+        for chunk in range(chunks):
+            own = members[chunk * WIDTH : (chunk + 1) * WIDTH]
+            used = _draft_chunk(rows, values, mixing[channel], own, positions, draft)
+            if run + 2 * used + 2 > len(runs):
+                runs = _with_room(runs, run, 2 * used + 2)
+            if free + 2 * used * WIDTH > len(weights):
+                if free + 2 * used * WIDTH >= 1 << 31:
+                    raise MemoryError(_TOO_LARGE)
+                weights = _with_room(weights, free, 2 * used * WIDTH)
+            row_sum = 0.0
+            for part in range(2):
+                for slot in range(used):
+                    at = (2 * slot + part) * WIDTH
+                    peak = largest(raise_peak(splat(0.0), load(draft.values, at)))
+                    if peak != 0:
+                        place = _shared_place(draft, at, weights, free, seen)
+                        runs[run] = place << 32 | draft.sources[slot]
+                        run, free, row_sum = run + 1, max(free, place + WIDTH), row_sum + peak
+                runs[run] = 0
+                run += 1
+                starts[2 * (channel * chunks + chunk) + part + 1] = run
+            norms[channel] = max(norms[channel], row_sum)
+    return Stencil(chunks, starts, runs[:run], weights[:free]), norms
 
 
 def assemble(
@@ -169,45 +204,7 @@ def assemble(
 
     It goes straight from the factors to the runs, so a Liouvillian's entries are never all held.
     """
-    channels, chunks, sources = len(mixing), subspace.plane // WIDTH, subspace.plane + WIDTH
-    drafted = np.empty(2 * WIDTH * min(sources, WIDTH * _longest_row(rows)))
-    draft = _Draft(
-        np.full(sources, -1, np.int32),
-        np.empty(sources, np.int32),
-        drafted,
-        drafted.view(np.uint64),
-    )
-    room = 24 * chunks + 64
-    stencil = Stencil(
-        chunks,
-        np.zeros(2 * channels * chunks + 1, np.int64),
-        np.empty(room, np.int64),
-        aligned_zeros(min(room, 4096) * WIDTH),
-    )
-    seen, norms, filled = (
-        np.zeros(1 << _HASH_BITS, np.uint32),
-        np.zeros(channels),
-        np.zeros(3, np.int64),
-    )
-    inputs = (rows, values[rows.entries], mixing, subspace.members, subspace.positions, draft, seen)
-    while not _fill(*inputs, stencil, norms, filled):
-        stencil = _with_more_room(stencil, int(stencil.starts[2 * filled[0]]), *filled[1:])
-    return stencil._replace(runs=stencil.runs[: stencil.starts[-1]]), norms
-
-
-def _with_more_room(stencil: Stencil, runs_used: int, weights_used: int, needed: int) -> Stencil:
-    runs, weights = stencil.runs, stencil.weights
-    if runs_used + needed > len(runs):
-        runs = np.empty(2 * (runs_used + needed), np.int64)
-        runs[:runs_used] = stencil.runs[:runs_used]
-    if weights_used + needed * WIDTH > len(weights):
-        weights = aligned_zeros(2 * (weights_used + needed * WIDTH))
-        weights[:weights_used] = stencil.weights[:weights_used]
-    if len(weights) >= 1 << 31:
-        raise MemoryError(
-            'the generator has too many entries for the native engine; use engine="torch"'
-        )
-    return stencil._replace(runs=runs, weights=weights)
+    return assemble_on(rows, values, mixing, subspace.members, subspace.positions)
 
 
 @inlined
