@@ -1,6 +1,6 @@
 """Whether a derivative flows through a tensor, its plain value, and a fence against second ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
@@ -69,6 +69,11 @@ def is_reverse_only(tensors: Sequence[Tensor]) -> bool:
         and any(tensor.requires_grad for tensor in tensors)
         and all(forward_ad.unpack_dual(tensor).tangent is None for tensor in tensors)
     )
+
+
+def is_ordinary_backward(tensors: Iterable[Tensor]) -> bool:
+    """Whether a backward pass that uses `tensors` is neither transformed nor differentiated."""
+    return _functorch.peek_interpreter_stack() is None and not any(map(is_varied, tensors))
 
 
 def outside_transforms() -> AbstractContextManager[Any]:

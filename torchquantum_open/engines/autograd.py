@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.tracking import needs_gradient, plain
+from torchquantum_open.core.tracking import is_ordinary_backward, needs_gradient, plain
 from torchquantum_open.engines.contract import Block, Engine, Monitor, Pullback, Settings
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.tangent import tangent_problem
@@ -63,7 +63,11 @@ class _Solve(torch.autograd.Function):
         def pull_back(*given: Tensor) -> list[Tensor]:
             return [gradient for gradient in job.pullback(*given) if gradient is not None]
 
-        gradients = iter(_FirstDerivative.apply(pull_back, 2, *cotangents, *ctx.saved_tensors))
+        tensors = (*cotangents, *ctx.saved_tensors)
+        if is_ordinary_backward(tensors):
+            gradients = iter(pull_back(*map(plain, cotangents)))
+        else:
+            gradients = iter(_FirstDerivative.apply(pull_back, 2, *tensors))
         return None, *(next(gradients) if wanted else None for wanted in job.wanted)
 
     @staticmethod

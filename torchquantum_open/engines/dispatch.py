@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from importlib import import_module
 from typing import Any, cast
 
@@ -22,6 +23,7 @@ from torchquantum_open.engines.watch import Bearings, Gauge
 ENGINES = ("native", "torch")
 
 
+@cache
 def _load(name: str) -> Engine:
     # On first use: Numba and torchdiffeq are slow to import, and most programs need only one.
     return cast(Engine, import_module(f"torchquantum_open.engines.{name}"))

@@ -53,7 +53,7 @@ def evolve_from(stage: LinearStage, call: Call, started: float) -> Result:
         )
     with Progress(call.solver, call.options.progress_bar) as progress:
         course = _Course(stage, call, progress)
-        start, stop = tlist.values[[0, -1]].tolist()
+        start, stop = tlist.values.item(0), tlist.values.item(-1)
         loop = Loop(course, stage, start, stop, call.options.settings)
         if is_tracked(tlist.tensor):
             loop.y = retime_start(stage.system, loop.y, tlist.tensor[0])
@@ -120,7 +120,8 @@ class _Course:
         )
         segment = Segment(stage, y, (start, end), outputs, saved)
         # The graph keeps the monitor, so that must not lead back to the results.
-        first, duration, report = self._call.span[0], np.ptp(self._call.span), self._progress.report
+        span, report = self._call.span, self._progress.report
+        first, duration = span[0], span[-1] - span[0]
         monitor = Monitor(lambda done: report((start - first + done * (end - start)) / duration))
         # An action may bring a derivative that the start did not have.
         if self._settings.gradient == "backprop" and self._settings.engine == "native":
@@ -138,18 +139,18 @@ class _Course:
 
     def result(self, loop: Loop, started: float, finished: bool) -> Result:
         call, device = self._call, loop.y.device
-        states, state_times = self._states, self._saved.tensor[: len(self._states)].to(device)
+        states, state_times = self._states, self._saved.part(slice(len(self._states))).tensor
         final_state = self._final_state(loop) if finished else None
         keeps_the_end = call.options.saveat is None and call.options.store_states is None
         if loop.stopped_at is not None and final_state is not None and keeps_the_end and self._keys:
             states, state_times = [final_state], loop.stopped_at.reshape(-1)[:1]
-        nothing = loop.y.real.new_zeros((*loop.y.shape[:-2], 0))
         expect = [_joined(parts) for parts in zip(*self._expect, strict=True)]
+        expect = expect or [loop.y.real.new_zeros((*loop.y.shape[:-2], 0)) for _ in self._keys]
         return Result(
-            times=call.tlist.tensor[: self._measured].to(device),
-            expect=Expectations(expect or [nothing] * len(self._keys), self._keys),
+            times=call.tlist.part(slice(self._measured)).tensor.to(device),
+            expect=Expectations(expect, self._keys),
             states=states,
-            state_times=state_times,
+            state_times=state_times.to(device),
             final_state=final_state,
             events=loop.firings,
             stats={
@@ -163,9 +164,9 @@ class _Course:
         )
 
     def _final_state(self, loop: Loop) -> Qobj:
-        stage, end = loop.stage, self._call.tlist.tensor[-1:]
         if loop.stopped_at is None and self._call.options.saveat is None and self._states:
             return self._states[-1]
+        stage, end = loop.stage, self._call.tlist.tensor[-1:]
         assert isinstance(stage, LinearStage)
         y = loop.y.unsqueeze(0)
         return stage.kept(retime_outputs(stage.system, y, end) if is_tracked(end) else y)[0]

@@ -1,7 +1,6 @@
 """Quantum trajectories with jumps."""
 
 from dataclasses import replace
-from itertools import chain
 from typing import Any, Unpack
 
 from torchquantum_open.core.dims import SCALAR, Dims
@@ -84,7 +83,7 @@ def jump_unravelling(H: Operator, c_ops: list[Operator], start: Qobj) -> Unravel
 
 
 def _into_kets(H: Operator, c_ops: list[Operator], start: Qobj) -> Unravelling:
-    drift = on_the_left([*hamiltonian_part(H), *chain(*map(damping_part, c_ops))])
+    drift = on_the_left([*hamiltonian_part(H), *damping_part(*c_ops)])
     jumps = [on_the_left(C.parts) for C in c_ops]
     if start.type == "ket":
         return Unravelling(Equation(drift, start), jumps, H)

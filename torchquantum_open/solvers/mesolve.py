@@ -60,7 +60,7 @@ def mesolve(
 
 def _lindblad_parts(hamiltonians: list[Operator], c_ops: list[Operator]) -> list[Part]:
     """Σ CρC† + Kρ + ρK†, where K = −iH − ½ Σ C†C."""
-    K = chain(*map(hamiltonian_part, hamiltonians), *map(damping_part, c_ops))
+    K = chain(*map(hamiltonian_part, hamiltonians), damping_part(*c_ops))
     return [*chain(*map(jump_parts, c_ops)), *on_both_sides(list(K))]
 
 

@@ -81,10 +81,9 @@ def read_options(solver: str, keywords: Mapping[str, Any], intervals: int, own: 
         )
     if "saveat" in given and "store_states" in given:
         raise ValueError("saveat and options['store_states'] both say what to keep; give only one")
-    defaults = Settings()
     settings = Settings(
-        rtol=read_amount(given, "rtol", defaults.rtol, below=1),
-        atol=read_amount(given, "atol", defaults.atol, below=1),
+        rtol=read_amount(given, "rtol", Settings.rtol, below=1),
+        atol=read_amount(given, "atol", Settings.atol, below=1),
         max_step=read_amount(given, "max_step", 0) or math.inf,
         max_steps=(read_amount(given, "nsteps", 0) or math.inf) * max(1, intervals),
         engine=read_choice(given, "engine", ("auto", *ENGINES)),

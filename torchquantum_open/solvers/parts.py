@@ -4,7 +4,8 @@ from itertools import product
 
 from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.dims import Dims
-from torchquantum_open.core.matrix import Matrix, identity, kron, matmul
+from torchquantum_open.core.matrix import Matrix, add, identity, kron, matmul
+from torchquantum_open.core.matrix.algebra import sum_of_squares
 from torchquantum_open.solvers.equation import Part, Weighted, sum_by_coefficient
 from torchquantum_open.solvers.intake import Operator, require_dims
 
@@ -24,9 +25,16 @@ def hamiltonian_part(H: Operator) -> Weighted:
     return [(h.scale(-1j), f) for h, f in H.parts]
 
 
-def damping_part(C: Operator) -> Weighted:
-    """−½ C†C"""
-    return [(matmul(b.dag(), a).scale(-0.5), rate) for a, b, rate in _pairs(C)]
+def damping_part(*c_ops: Operator) -> Weighted:
+    """−½ Σ C†C"""
+    fixed, products = [], []
+    for C in c_ops:
+        if all(f is None for _, f in C.parts):
+            fixed.append(add(*(a for a, _ in C.parts)))
+        else:
+            products += [(matmul(b.dag(), a), rate) for a, b, rate in _pairs(C)]
+    products += [(sum_of_squares(fixed), None)] if fixed else []
+    return [(matrix.scale(-0.5), rate) for matrix, rate in products]
 
 
 def jump_parts(C: Operator) -> list[Part]:

@@ -79,7 +79,9 @@ class Segment:
     ) -> None:
         self._kept, self._observables = stage.kept, stage.observables
         self._outputs, self._saved = outputs, saved
-        times = np.unique(np.concatenate([ends, outputs.values, saved.values]))
+        times = np.concatenate([ends, outputs.values, saved.values])
+        times.sort(kind="stable")  # linear on a few sorted runs, unlike np.unique
+        times = times[np.concatenate([[True], times[1:] != times[:-1]])]
         keep = np.zeros(len(times), bool)
         keep[times.searchsorted(outputs.values)] = stage.observables.need_states
         keep[times.searchsorted(saved.values)] = keep[-1] = True
@@ -111,12 +113,10 @@ class Segment:
         times, self._covered = self.problem.times[covering], covering.stop
         if not len(times):
             return
-        kept_times, device = times[self.problem.keep[covering]], block.states.device
-        by_time = block.states.movedim(-3, 0)
+        kept_times, by_time = times[self.problem.keep[covering]], block.states.movedim(-3, 0)
 
         def states_at(wanted: Times) -> Tensor:
-            places = tensor_on(kept_times.searchsorted(wanted.values), device)
-            states = by_time.index_select(0, places)
+            states = _at_times(by_time, 0, kept_times, wanted.values)
             if is_tracked(wanted.tensor):
                 return retime_outputs(self.problem.system, states, wanted.tensor)
             return states
@@ -124,11 +124,7 @@ class Segment:
         outputs = self._outputs.part(self._outputs.between(times[0], times[-1]))
         self.measured += len(outputs.values)
         if len(outputs.values) and self._observables.keys:
-            readings = block.readings
-            if not np.array_equal(times, outputs.values):
-                readings = readings.index_select(
-                    -1, tensor_on(times.searchsorted(outputs.values), device)
-                )
+            readings = _at_times(block.readings, -1, times, outputs.values)
             states = states_at(outputs) if self._observables.need_states else None
             values = self._observables.measure(readings, states, outputs)
             # Joined at once: small pieces left between the freed blocks would fragment the heap.
@@ -138,11 +134,18 @@ class Segment:
         if len(saved.values):
             self.states += self._kept(states_at(saved))
         if self._covered == len(self.problem.times):
-            self.last_state = by_time[-1].clone()
+            self.last_state = by_time[-1].clone() if len(by_time) > 1 else by_time[0]
+
+
+def _at_times(tensor: Tensor, axis: int, times: np.ndarray, wanted: np.ndarray) -> Tensor:
+    """The part for the `wanted` ones of a tensor that has all `times` along `axis`."""
+    if len(times) == len(wanted) and not np.count_nonzero(times != wanted):
+        return tensor.contiguous()
+    return tensor.index_select(axis, tensor_on(times.searchsorted(wanted), tensor.device))
 
 
 def _first_block(problem: Problem) -> Block:
     """The report for the starting time, which needs no engine."""
     state = problem.state.expand(*problem.batch_shape, *problem.state.shape[-2:])
     readings = problem.functionals.apply(state.flatten(-2).unsqueeze(-1))
-    return Block(readings, state.unsqueeze(-3)[..., : int(problem.keep[0]), :, :])
+    return Block(readings, state.unsqueeze(-3)[..., : int(problem.keep[0]), :, :].clone())

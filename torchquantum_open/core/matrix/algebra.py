@@ -1,5 +1,6 @@
 """Sums and products. Patterns decide the structure of a result; values never do."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -41,9 +42,25 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     if isinstance(a, Sparse) and isinstance(b, Sparse):
         return _sparse_matmul(a, b)
     require_room((*batch, a.shape[0], b.shape[1]), a.values)
+    if isinstance(a, Dense) and isinstance(b, Dense) and a.shape[1] == b.shape[0] == 1:
+        return Dense(torch.mul(*aligned(a.values, b.values)))
     if isinstance(b, Dense):
         return Dense(a.apply(b.values))
     return Dense(b.transpose().apply(a.values.mT).mT)
+
+
+def sum_of_squares(matrices: Sequence[Matrix]) -> Matrix:
+    """Σ A†A, for one or more matrices of one shape and device."""
+    # With at most one entry in each row, as ladder operators have, A†A is diagonal.
+    ladders = [m for m in matrices if isinstance(m, Sparse) and m.pattern.has_single_entries()]
+    squares = [matmul(m.dag(), m) for m in matrices if m not in ladders]
+    if ladders:
+        values, size = _joined_values(ladders), ladders[0].shape[1]
+        cols = np.concatenate([ladder.pattern.cols for ladder in ladders])
+        diagonal = np.arange(size)
+        pattern = Pattern((size, size), diagonal, diagonal)
+        squares.append(Sparse(pattern, sum_at(values.conj() * values, cols, size)))
+    return add(*squares)
 
 
 def kron(a: Matrix, b: Matrix) -> Matrix:
@@ -81,12 +98,18 @@ def _add_many(matrices: tuple[Matrix, ...]) -> Matrix:
     sparse = [matrix for matrix in matrices if isinstance(matrix, Sparse)]
     terms: list[Matrix] = [matrix for matrix in matrices if isinstance(matrix, Dense)]
     if sparse:
-        batch = broadcast_batches(*[matrix.batch_shape for matrix in sparse])
-        parts = [aligned(sparse[0].values, matrix.values)[1] for matrix in sparse]
-        values = torch.cat([part.expand(*batch, -1) for part in parts] if batch else parts, -1)
         keys = np.concatenate([matrix.pattern.keys() for matrix in sparse])
-        terms.append(Sparse.from_keys(sparse[0].shape, keys, values))
+        terms.append(Sparse.from_keys(sparse[0].shape, keys, _joined_values(sparse)))
     return reduce(add, terms)
+
+
+def _joined_values(matrices: Sequence[Sparse]) -> torch.Tensor:
+    """The values of one after those of the other."""
+    if len(matrices) == 1:
+        return matrices[0].values
+    batch = broadcast_batches(*[matrix.batch_shape for matrix in matrices])
+    parts = [aligned(matrices[0].values, matrix.values)[1] for matrix in matrices]
+    return torch.cat([part.expand(*batch, -1) for part in parts] if batch else parts, -1)
 
 
 def _sparse_matmul(a: Sparse, b: Sparse) -> Sparse:

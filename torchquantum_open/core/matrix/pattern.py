@@ -88,6 +88,11 @@ class Pattern:
                 self._transposed = Pattern(shape, cols, rows), None
         return self._transposed
 
+    def has_single_entries(self) -> bool:
+        """Whether no row has more than one."""
+        rows = self.rows
+        return not np.count_nonzero(rows[1:] == rows[:-1])
+
     def same_as(self, other: "Pattern") -> bool:
         return self is other or (
             self.nnz == other.nnz

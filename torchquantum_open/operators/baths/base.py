@@ -95,6 +95,8 @@ def require_equal_lengths(**lists: Tensor) -> None:
 
 
 def _broadcast(values: dict[str, Tensor]) -> list[Tensor]:
+    if not any(value.ndim for value in values.values()):
+        return list(values.values())
     batch = _batch_shape({name: value.shape for name, value in values.items()})
     return [value.expand(batch) for value in values.values()]
 

@@ -66,11 +66,15 @@ class Loop:
         self._repeats: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
         self.stage, self.y, self.time = stage, stage.start(), start
         self._settings = settings
-        self._lookout = self._new_lookout()
         self.firings: list[Firing] = []
         self.stopped_at: Tensor | None = None
 
     def run(self) -> None:
+        if not self.stage.triggers:
+            self.y = self._course.cross(self.stage, self.y, self.time, self._stop, last=True)
+            self.time = self._stop
+            return
+        self._lookout = self._new_lookout()
         due, crossed = self._listed(self.time), self._none_crossed()
         while True:
             if due:
