@@ -68,11 +68,32 @@ def test_solve_and_gradient(system, gradient, monkeypatch):
     assert_same_on_device(compute)
 
 
-@pytest.mark.parametrize("method", ["dopri5", "dopri8"])
+@pytest.mark.parametrize("method", ["taylor", "dopri5", "dopri8"])
 def test_solve_without_gradient(method):
     assert_same_on_device(
         lambda device: outputs(cavity(real(0.7, device), 12, "mesolve", method=method))
     )
+
+
+@pytest.mark.parametrize("gradient", ["adjoint", "backprop"])
+def test_gradient_of_torchdiffeq(gradient):
+    def compute(device):
+        x = real([0.7, 0.9], device, requires_grad=True)
+        result = cavity(x, 3, "mesolve", method="dopri5", gradient=gradient, times=[0, 0.01])
+        return outputs(result), torch.autograd.grad(result.expect[0].imag.sum(), x)
+
+    assert_same_on_device(compute)
+
+
+def test_propagator():
+    def compute(device):
+        x = real([0.7, 0.9], device, requires_grad=True)
+        a, start = tq.destroy(3, device=device), tq.basis(3, 0, device=device)
+        keywords = {"e_ops": [a], "method": "propagator", "gradient": "backprop"}
+        result = mesolve(x * (a + a.dag()), start, [0, 1, 9], [a], **keywords)
+        return outputs(result), torch.autograd.grad(result.expect[0].imag.sum(), x)
+
+    assert_same_on_device(compute)
 
 
 def network(x):

@@ -34,10 +34,11 @@ from torchquantum_open.core.matrix import Dense, Sparse
 from torchquantum_open.engines import torch as engine
 from torchquantum_open.engines.contract import IntegrationFailure, Monitor, Settings
 from torchquantum_open.engines.system import Term
-from torchquantum_open.engines.torch import forward, stepper
+from torchquantum_open.engines.torch import forward, stepper, taylor
 from torchquantum_open.engines.torch.condense import PLAIN_ENTRIES, condense
 
-methods = pytest.mark.parametrize("method", engine.METHODS)
+methods = pytest.mark.parametrize("method", ["taylor", "dopri5", "dopri8"])
+first_of_each_family = pytest.mark.parametrize("method", ["taylor", "dopri5"])
 
 
 def rabi(times, frequency=1.0, state=GROUND):
@@ -104,7 +105,7 @@ def test_default_accuracy_between_and_on_steps(method):
     assert distance(excited_population(states), np.sin(times) ** 2) < 1e-6
 
 
-@methods
+@pytest.mark.parametrize("method", ["dopri5", "dopri8"])
 def test_error_falls_with_the_tolerance_at_the_order_of_the_method(method):
     errors, steps = [], []
     for rtol in (1e-4, 1e-8):
@@ -144,12 +145,13 @@ def test_a_pulse_is_never_stepped_over(method, width):
     assert distance(states[-1, :, 0], [-1j, 0]) < 1e-6
 
 
-def test_a_brief_pulse_of_many_steps_is_not_called_stiff():
-    pulse = table([0, 1e-12, 1], [[[1e13]], [[1]]])
+@pytest.mark.parametrize(("method", "angle"), [("taylor", 400), ("dopri5", 10)])
+def test_a_brief_pulse_of_many_steps_is_not_called_stiff(method, angle):
+    pulse = table([0, 1e-12, 1], [[[angle * 1e12]], [[1]]])
     monitor = Monitor()
-    _, states = solve(problem(schroedinger(SX, 0), GROUND, [0, 1], pulse), monitor)
+    _, states = solve(problem(schroedinger(SX, 0), GROUND, [0, 1], pulse), monitor, method=method)
     assert monitor.steps > 50
-    assert distance(excited_population(states[-1]), math.sin(11) ** 2) < 1e-6
+    assert distance(excited_population(states[-1]), math.sin(angle + 1) ** 2) < 1e-6
 
 
 @methods
@@ -169,12 +171,13 @@ def test_times_that_merge_when_counted_from_the_start(method):
 @pytest.mark.parametrize(
     ("start", "unit", "size"), [(0, 1e-9, 1), (1e6, 1, 1), (0, 1e9, 1e-30), (0, 1, 1e30)]
 )
-def test_units_change_nothing(start, unit, size):
+@first_of_each_family
+def test_units_change_nothing(method, start, unit, size):
     def run(start, unit, size):
         times, monitor = start + unit * np.array([0, 1, 3]), Monitor()
         ramp = table(times[[0, -1]], [[[0, 3]]])
         case = problem(schroedinger(SX / unit, 0), size * GROUND, times, ramp)
-        return solve(case, monitor)[1] / size, monitor.steps
+        return solve(case, monitor, method=method)[1] / size, monitor.steps
 
     (states, steps), (expected, expected_steps) = run(start, unit, size), run(0, 1, 1)
     assert steps == expected_steps
@@ -182,11 +185,12 @@ def test_units_change_nothing(start, unit, size):
     assert distance(excited_population(states), np.sin([0, 0.5, 4.5]) ** 2) < 1e-6
 
 
-def test_each_member_meets_the_tolerance_by_itself():
+@methods
+def test_each_member_meets_the_tolerance_by_itself(method):
     frequencies, sizes = tensor(np.zeros((1000, 1, 1))), tensor(np.ones((1000, 1, 1)))
     frequencies[0], sizes[0], sizes[1] = 1, 1e-12, 0
-    _, states = solve(rabi([0, 3], frequencies, sizes * GROUND))
-    assert distance(states[0] * 1e12, solve(rabi([0, 3]))[1]) < 1e-12
+    _, states = solve(rabi([0, 3], frequencies, sizes * GROUND), method=method)
+    assert distance(states[0] * 1e12, solve(rabi([0, 3]), method=method)[1]) < 1e-12
     assert not states[1].any()
 
 
@@ -212,12 +216,13 @@ def test_single_precision_floors_the_tolerance_and_keeps_time_in_double(method):
     assert distance(excited_population(states[-1]), math.sin(math.sin(4)) ** 2) < 2e-6
 
 
-def test_blocks_are_bounded_and_come_before_the_solve_ends(monkeypatch):
-    for module in (forward, stepper):
+@pytest.mark.parametrize(("method", "duration"), [("taylor", 60), ("dopri5", 3)])
+def test_blocks_are_bounded_and_come_before_the_solve_ends(monkeypatch, method, duration):
+    for module in (forward, stepper, taylor):
         monkeypatch.setattr(module, "BLOCK_BYTES", 4 * GROUND.nbytes)
-    times, fractions = np.linspace(0, 3, 18), []
+    times, fractions = np.linspace(0, duration, 18), []
     monitor, states = Monitor(fractions.append), []
-    for block in engine.integrate(rabi(times), Settings(), monitor):
+    for block in engine.integrate(rabi(times), Settings(method=method), monitor):
         assert torch.is_grad_enabled()
         assert fractions[-1] < (len(states) + 9) / 18
         assert block.readings.shape == (0, len(block.states))
@@ -229,15 +234,16 @@ def test_blocks_are_bounded_and_come_before_the_solve_ends(monkeypatch):
     assert monitor.evaluations >= 6 * monitor.steps == 6 * len(fractions)
 
 
-def test_max_step():
+@methods
+def test_max_step(method):
     monitor = Monitor()
-    solve(rabi([0, 1], 0.0), monitor, max_step=0.125)
+    solve(rabi([0, 1], 0.0), monitor, max_step=0.125, method=method)
     assert monitor.steps == 8
 
 
 @methods
 def test_running_out_of_steps_yields_the_times_reached(method):
-    times = np.linspace(0, 20, 21)
+    times = np.linspace(0, 200, 201)
     states, failure = until_failure(rabi(times), method=method, max_steps=15)
     assert "number of steps" in failure.cause
     assert 1 < len(states) == (times <= failure.time).sum()
@@ -245,18 +251,20 @@ def test_running_out_of_steps_yields_the_times_reached(method):
 
 
 @pytest.mark.parametrize(("dtype", "size"), [(torch.complex128, 1e280), (torch.complex64, 1e15)])
-def test_overflow_yields_the_times_reached(dtype, size):
+@first_of_each_family
+def test_overflow_yields_the_times_reached(method, dtype, size):
     times = np.linspace(0, 1e-7, 11)
     case = converted(rabi(times, 1e9j, size * (GROUND - EXCITED * -1)), dtype=dtype)
-    states, failure = until_failure(case, rtol=1e-4)
+    states, failure = until_failure(case, rtol=1e-4, method=method)
     assert "range of floating point" in failure.cause
     assert 1 < len(states) == (times <= failure.time).sum()
     assert distance(states[:, 0, 0] / tensor(size * np.exp(1e9 * times[: len(states)])), 1) < 1e-3
 
 
 @pytest.mark.parametrize("case", [rabi([0, 1], math.nan), rabi([0, 1], state=math.inf * GROUND)])
-def test_values_that_are_not_finite_fail_at_once(case):
-    states, failure = until_failure(case)
+@first_of_each_family
+def test_values_that_are_not_finite_fail_at_once(method, case):
+    states, failure = until_failure(case, method=method)
     assert (len(states), failure.time) == (1, 0)
 
 
@@ -274,8 +282,9 @@ def test_values_that_are_not_finite_fail_at_once(case):
         ),
     ],
 )
-def test_hopeless_solves_are_stopped_early(case, settings):
-    states, failure = until_failure(case, max_steps=100, **settings)
+@first_of_each_family
+def test_hopeless_solves_are_stopped_early(method, case, settings):
+    states, failure = until_failure(case, max_steps=100, method=method, **settings)
     assert "stiff" in failure.cause
     assert len(states) == 1
 
@@ -286,6 +295,6 @@ def test_torchdiffeq_is_imported_on_first_use_even_under_a_meta_default():
         "from tests.engines.torch.problems import random_problem, solve\n"
         "assert 'torchdiffeq' not in sys.modules\n"
         "with torch.device('meta'):\n"
-        "    assert solve(random_problem())[1].isfinite().all()\n"
+        "    assert solve(random_problem(), method='dopri5')[1].isfinite().all()\n"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -3,6 +3,7 @@
 import gc
 import math
 import weakref
+from functools import partial
 
 import numpy as np
 import pytest
@@ -38,7 +39,8 @@ from torchquantum_open.engines.torch import adjoint, checkpoints
 from torchquantum_open.engines.torch.leg import Leg
 
 modes = pytest.mark.parametrize("gradient", ["adjoint", "backprop"])
-methods = pytest.mark.parametrize("method", engine.METHODS)
+methods = pytest.mark.parametrize("method", ["taylor", "dopri5", "dopri8"])
+families = pytest.mark.parametrize("method", ["taylor", "dopri8"])
 
 
 def real(value):
@@ -102,14 +104,15 @@ def assert_close(found, expected, tolerance):
 
 @modes
 @pytest.mark.parametrize("device", DEVICES)
+@families
 @pytest.mark.parametrize(
-    ("method", "case"),
+    "case",
     [
-        ("dopri5", random_problem()),
-        ("dopri8", random_problem(storage=sparse, table_dtype=torch.float64)),
-        ("dopri8", random_problem(batches=((2, 1, 1), (3, 1), (2,)))),
-        ("dopri8", random_problem(n=12, m=6, batches=((), (2,), ()))),
-        ("dopri8", random_problem(n=130, m=1, storage=sparse)),
+        random_problem(),
+        random_problem(storage=sparse, table_dtype=torch.float64),
+        random_problem(batches=((2, 1, 1), (3, 1), (2,))),
+        random_problem(n=12, m=6, batches=((), (2,), ())),
+        random_problem(n=130, m=1, storage=sparse),
     ],
 )
 def test_every_tensor_gets_the_gradient_of_the_exponential(gradient, device, method, case):
@@ -118,24 +121,28 @@ def test_every_tensor_gets_the_gradient_of_the_exponential(gradient, device, met
 
 
 @pytest.mark.parametrize("wanted", [{0}, {2}, {4, 10}])
-def test_only_wanted_tensors_get_a_gradient(wanted):
+@families
+def test_only_wanted_tensors_get_a_gradient(method, wanted):
     case = random_problem()
-    found = gradients(*tracking(case, wanted), mixed_loss, method="dopri8")
+    found = gradients(*tracking(case, wanted), mixed_loss, method=method)
     assert_close(found, exact_gradients(case, mixed_loss, wanted), 2e-6)
 
 
 @modes
-def test_single_precision(gradient):
+@pytest.mark.parametrize("method", ["taylor", "dopri5"])
+def test_single_precision(gradient, method):
     case = random_problem()
-    found = gradients(*tracking(converted(case, dtype=torch.complex64)), mixed_loss, gradient)
+    single = converted(case, dtype=torch.complex64)
+    found = gradients(*tracking(single), mixed_loss, gradient, method=method)
     assert_close(found, exact_gradients(case, mixed_loss), 2e-5)
 
 
 @modes
-def test_no_tensor_is_made_on_the_default_device(gradient):
+@families
+def test_no_tensor_is_made_on_the_default_device(gradient, method):
     case = random_problem(storage=sparse)
     with torch.device("meta"):
-        found = gradients(*tracking(case), mixed_loss, gradient, method="dopri8")
+        found = gradients(*tracking(case), mixed_loss, gradient, method=method)
     assert_close(found, exact_gradients(case, mixed_loss), 2e-6)
 
 
@@ -184,9 +191,11 @@ def damped_qubit(drive, duration):
     return problem(terms, projector(GROUND), [0, duration], observables=[projector(EXCITED)])
 
 
-def test_the_adjoint_is_stable_under_long_dissipation():
+@families
+def test_the_adjoint_is_stable_under_long_dissipation(method):
     drive = real(1.0).requires_grad_()
-    assert distance(gradients(damped_qubit(drive, 100), [drive], last_reading)[0], 2 / 9) < 1e-6
+    (found,) = gradients(damped_qubit(drive, 100), [drive], last_reading, method=method)
+    assert distance(found, 2 / 9) < 1e-6
 
 
 def test_the_adjoint_of_an_oscillator_whose_top_levels_decay_fast():
@@ -221,7 +230,7 @@ def test_recomputation_holds_few_states_and_frees_them(monkeypatch):
     case = problem(lindblad(SX, [LOWER]), projector(GROUND), np.linspace(0, 2, 41), None, [SZ])
     gc.disable()
     try:
-        found = gradients(*tracking(case), mixed_loss)
+        found = gradients(*tracking(case), mixed_loss, method="dopri5")
     finally:
         gc.enable()
     assert_close(found, exact_gradients(case, mixed_loss), 1e-6)
@@ -231,14 +240,17 @@ def test_recomputation_holds_few_states_and_frees_them(monkeypatch):
 @pytest.mark.parametrize(
     ("weight", "unit", "split"), [(1e-20, 1, 1), (1e20, 1e-9, 1), (1, 1, 1e12)]
 )
-def test_the_adjoint_ignores_the_scales_of_loss_time_and_parameters(weight, unit, split):
+@families
+def test_the_adjoint_ignores_the_scales_of_loss_time_and_parameters(method, weight, unit, split):
     def run(weight, unit, split):
         ramp = real([[[0, 2 * split]]]).requires_grad_()
         hamiltonian = (SX / unit / split).requires_grad_()
         case = problem(
             schroedinger(hamiltonian, 0), GROUND, [0, unit], table([0, unit], ramp), [GROUND.mT]
         )
-        found = gradients(case, [ramp, hamiltonian], lambda *block: weight * last_reading(*block))
+        found = gradients(
+            case, [ramp, hamiltonian], lambda *block: weight * last_reading(*block), method=method
+        )
         return found[0] * split / weight, found[1] / unit / split / weight
 
     found = run(weight, unit, split)
@@ -246,18 +258,20 @@ def test_the_adjoint_ignores_the_scales_of_loss_time_and_parameters(weight, unit
     assert distance(found[0], [-math.sin(1), -math.sin(1) / 2]) < 1e-6
 
 
-def test_a_member_with_a_tiny_cotangent_keeps_its_accuracy():
+@families
+def test_a_member_with_a_tiny_cotangent_keeps_its_accuracy(method):
     frequencies = real([0.0, 3.0]).requires_grad_()
     weights = real([1, 1e-15])
     case = problem(schroedinger(frequencies[:, None, None] * SX), 0 * GROUND, [0, 1])
     case, (start,) = tracking(problem(case.system.terms, case.state.expand(2, 2, 1), [0, 1]), {0})
-    (found,) = gradients(case, [start], lambda _, y: weights @ y[:, -1, 1, 0].real)
+    (found,) = gradients(case, [start], lambda _, y: weights @ y[:, -1, 1, 0].real, method=method)
     assert distance(found[1, :, 0] * 1e15, [1j * math.sin(3), math.cos(3)]) < 1e-6
 
 
-def test_the_pullback_can_be_called_again():
+@families
+def test_the_pullback_can_be_called_again(method):
     case = problem(lindblad(SX, [LOWER]), projector(GROUND), [0, 0.4, 1], None, [SZ])
-    block, pullback = engine.record(case, [True] * 5, Settings(), Monitor())
+    block, pullback = engine.record(case, [True] * 5, Settings(method=method), Monitor())
     assert distance(block.states, exact(case)) < 1e-6
     for time in (2, 0, 1, 2):
         picked = tensor(np.eye(3)[[time]])
@@ -274,7 +288,8 @@ def test_a_cotangent_that_is_not_finite_spoils_only_what_it_can_reach():
 
 
 @modes
-def test_many_drives_in_any_order(gradient):
+@families
+def test_many_drives_in_any_order(gradient, method):
     weights = real([[[[0.3], [-0.7], [0.5]]], [[[1.0], [0.2], [0.0]]]])
     terms = [
         *schroedinger(SZ),
@@ -283,8 +298,8 @@ def test_many_drives_in_any_order(gradient):
         *schroedinger(LOWER, 1),
     ]
     case = problem(terms, GROUND, [0, 1], table([0, 1], weights), [EXCITED.mT])
-    assert distance(solve(case)[1], exact(case)) < 1e-6
-    found = gradients(*tracking(case), mixed_loss, gradient)
+    assert distance(solve(case, method=method)[1], exact(case)) < 1e-6
+    found = gradients(*tracking(case), mixed_loss, gradient, method=method)
     assert_close(found, exact_gradients(case, mixed_loss), 2e-6)
 
 
@@ -293,7 +308,7 @@ def test_record_raises_on_failure():
         engine.record(damped_qubit(1e13, 1), [True] * 5, Settings(), Monitor())
 
 
-def population(frequency, method="dopri8"):
+def population(frequency, method):
     case = problem(
         lindblad(frequency * SX / 2), projector(GROUND), [0, 1, 2], None, [projector(EXCITED)]
     )
@@ -310,26 +325,35 @@ def test_second_derivatives_by_autograd(method, frequency):
 
 
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev, torch.func.jacfwd])
-def test_first_derivatives_by_torch_func(transform):
-    assert distance(transform(population)(real(1.3)), math.sin(2.6)) < 1e-6
+@families
+def test_first_derivatives_by_torch_func(method, transform):
+    assert distance(transform(partial(population, method=method))(real(1.3)), math.sin(2.6)) < 1e-6
 
 
-def test_hessian_by_torch_func():
-    assert distance(torch.func.hessian(population)(real(1.3)), 2 * math.cos(2.6)) < 2e-6
+@families
+def test_hessian_by_torch_func(method):
+    assert (
+        distance(
+            torch.func.hessian(partial(population, method=method))(real(1.3)), 2 * math.cos(2.6)
+        )
+        < 2e-6
+    )
 
 
-def test_forward_mode_works_with_grad_mode_off():
+@families
+def test_forward_mode_works_with_grad_mode_off(method):
     with torch.no_grad(), forward_ad.dual_level():
-        result = population(forward_ad.make_dual(real(1.3), real(1.0)))
+        result = population(forward_ad.make_dual(real(1.3), real(1.0)), method)
         assert distance(forward_ad.unpack_dual(result).tangent, math.sin(2.6)) < 1e-6
 
 
-def test_forward_mode_through_every_tensor_matches_a_finite_difference():
+@families
+def test_forward_mode_through_every_tensor_matches_a_finite_difference(method):
     case = random_problem(storage=sparse)
 
     def loss(factor):
         scaled = case.with_tensors([factor * tensor for tensor in case.tensors()])
-        return mixed_loss(*solve(scaled, gradient="backprop", method="dopri8", rtol=1e-8))
+        return mixed_loss(*solve(scaled, gradient="backprop", method=method, rtol=1e-8))
 
     _, found = torch.func.jvp(loss, (real(0.5),), (real(1.0),))
     assert distance(found / (loss(0.5 + 1e-5) - loss(0.5 - 1e-5)) * 2e-5, 1) < 1e-6

@@ -8,10 +8,8 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchquantum_open.core.tracking import host_array, outside_transforms
 from torchquantum_open.engines import bounds
 from torchquantum_open.engines.contract import (
     HOPELESS_STEPS,
@@ -23,12 +21,13 @@ from torchquantum_open.engines.contract import (
 )
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch.checkpoints import CAPACITY, Schedule, split
-from torchquantum_open.engines.torch.condense import DIFFERENTIATED_ENTRIES, condense
+from torchquantum_open.engines.torch.condense import condense
 from torchquantum_open.engines.torch.control import StepControl
 from torchquantum_open.engines.torch.forward import blocks, plain_states
 from torchquantum_open.engines.torch.gradients import Gradients
 from torchquantum_open.engines.torch.leg import Leg
 from torchquantum_open.engines.torch.pieces import edges
+from torchquantum_open.engines.torch.pullback import Sources, pull_back
 from torchquantum_open.engines.torch.stepper import Stepper
 
 # A leg whose state strays on the way back is halved, and its halves too, this many times at most.
@@ -57,79 +56,38 @@ def record(
 
     block = Block.joined(blocks(problem, reported_states()))
     unlimited = replace(settings, max_steps=math.inf)
-    return block, partial(_pull_back, problem, wanted, unlimited, decay_rates, checkpoints)
+    sweep = partial(_sweep, unlimited, decay_rates, checkpoints)
+    return block, partial(pull_back, problem, wanted, sweep)
 
 
-def _pull_back(
-    problem: Problem,
-    wanted: Sequence[bool],
+def _sweep(
     settings: Settings,
     decay_rates: np.ndarray,
     checkpoints: dict[float, Tensor],
-    readings: Tensor,
-    states: Tensor,
-) -> list[Tensor | None]:
-    later_states = states[..., int(problem.keep[0]) :, :, :]
-    if not (readings[..., 1:].isfinite().all() and later_states.isfinite().all()):
-        # As elsewhere in autograd, NaN goes in and NaN comes out.
-        pairs = zip(problem.tensors(), wanted, strict=True)
-        return [tensor * math.nan if is_wanted else None for tensor, is_wanted in pairs]
-    with outside_transforms(), torch.enable_grad():
-        inputs = [
-            tensor.detach().requires_grad_(is_wanted)
-            for tensor, is_wanted in zip(problem.tensors(), wanted, strict=True)
-        ]
-        condensed = condense(problem.with_tensors(inputs), DIFFERENTIATED_ENTRIES)
-        sources = _Sources(problem, readings.detach(), states.detach())
-        sweep = _Sweep(condensed, settings, sources)
-        for start, stop in reversed(list(pairwise([*checkpoints, problem.times[-1]]))):
-            # Nothing after the last source can reach the loss.
-            if marks := sources.marks(start, stop):
-                schedule = Schedule(np.array(marks), edges(problem), decay_rates)
-                sweep.back_over(schedule, schedule.legs, checkpoints[start])
-        sweep.absorb(problem.times[0])
-        return sweep.gradients.to(inputs, sweep.cotangent)
+    problem: Problem,
+    sources: Sources,
+) -> dict[int, Tensor]:
+    sweep = _Sweep(problem, settings, sources)
+    for start, stop in reversed(list(pairwise([*checkpoints, problem.times[-1]]))):
+        # Nothing after the last source can reach the loss.
+        if marks := _marks(sources.times, start, stop):
+            schedule = Schedule(np.array(marks), edges(problem), decay_rates)
+            sweep.back_over(schedule, schedule.legs, checkpoints[start])
+    return {0: sources.absorbed(sweep.cotangent, problem.times[0]), **sweep.gradients.totals}
 
 
-class _Sources:
-    """The gradient of the loss to the state at each time where that is not zero."""
-
-    def __init__(self, problem: Problem, readings: Tensor, states: Tensor) -> None:
-        self._readings, self._states = readings, states
-        self._functionals = problem.functionals.dag()
-        self._keep, self._positions = problem.keep, np.cumsum(problem.keep) - 1
-        active = _nonzero_along(readings, -1)
-        active[problem.keep] |= _nonzero_along(states, -3)
-        self._times = problem.times[active].tolist()
-        self._pending = dict(zip(self._times, active.nonzero()[0].tolist(), strict=True))
-
-    def marks(self, start: float, stop: float) -> list[float]:
-        """`start`, the sources after it, and `stop` unless the sources end sooner."""
-        if not self._times or self._times[-1] <= start:
-            return []
-        first, last = (bisect.bisect_right(self._times, time) for time in (start, stop))
-        return [start, *self._times[first:last], min(stop, self._times[-1])]
-
-    def take(self, time: float) -> Tensor | None:
-        """The source at `time` as a column, shape (*batch, n·m, 1). Each is handed out once."""
-        index = self._pending.pop(time, None)
-        if index is None:
-            return None
-        source = self._functionals.apply(self._readings[..., index, None])
-        if self._keep[index]:
-            source = source + self._states.select(-3, self._positions[index]).reshape(source.shape)
-        return source
-
-
-def _nonzero_along(tensor: Tensor, axis: int) -> np.ndarray:
-    flags = (tensor != 0).movedim(axis, 0)[..., None]
-    return host_array(flags.flatten(1).any(1)).copy()
+def _marks(sources: list[float], start: float, stop: float) -> list[float]:
+    """`start`, the sources after it, and `stop` unless the sources end sooner."""
+    if not sources or sources[-1] <= start:
+        return []
+    first, last = (bisect.bisect_right(sources, time) for time in (start, stop))
+    return [start, *sources[first:last], min(stop, sources[-1])]
 
 
 class _Sweep:
     """The way back through time. It holds the cotangent, and gathers the gradients."""
 
-    def __init__(self, problem: Problem, settings: Settings, sources: _Sources) -> None:
+    def __init__(self, problem: Problem, settings: Settings, sources: Sources) -> None:
         values = problem.plain()
         self._sources = sources
         self._forward = StepControl(values, settings, Monitor())
@@ -152,12 +110,6 @@ class _Sweep:
         for run, start in reversed(list(zip(runs, starts, strict=True))):
             self.back_over(schedule, run, start)
 
-    def absorb(self, time: float) -> None:
-        """Add the source at `time`, if there is one."""
-        source = self._sources.take(time)
-        if source is not None:
-            self.cotangent = self.cotangent + source.reshape(self.cotangent.shape)
-
     def _back_through(self, times: list[float], y: Tensor, halvings: int) -> None:
         window = []
         for start, stop in pairwise(times):
@@ -167,7 +119,7 @@ class _Sweep:
             y = later
         while window:
             leg, path, start, stop, y = window.pop()
-            self.absorb(stop)
+            self.cotangent = self._sources.absorbed(self.cotangent, stop)
             cotangent, shares = leg.backward(path, self.cotangent, self._backward)
             middle = (start + stop) / 2
             if leg.returned_to_start():

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torchquantum_open.engines.contract import (
     Settings,
 )
 from torchquantum_open.engines.system import Problem
-from torchquantum_open.engines.torch.methods import BY_NAME, METHODS
+from torchquantum_open.engines.torch.methods import BY_NAME
 from torchquantum_open.engines.torch.pieces import Piece
 
 # Sums of stages and torchdiffeq's interpolation need this much room below the largest float.
@@ -51,10 +52,49 @@ class Tolerance:
     atol: float
     precision: torch.finfo
 
-    def allowance(self, entry_sizes: Tensor, unit: Tensor) -> Tensor:
-        """atol·unit + rtol·|entry|, but never less than the round-off of the largest entry."""
-        floor = torch.maximum(self.atol * unit, self.precision.eps * peak(entry_sizes))
+    def allowance(self, entry_sizes: Tensor, unit: Tensor | None) -> Tensor:
+        """atol·unit + rtol·|entry|, but never less than the round-off of the largest entry.
+
+        Without a `unit`, that entry serves.
+        """
+        largest = peak(entry_sizes)
+        unit = largest if unit is None else unit
+        floor = torch.maximum(self.atol * unit, self.precision.eps * largest)
         return torch.add(floor.clamp_min(self.precision.tiny), entry_sizes, alpha=self.rtol)
+
+
+class Limits:
+    """Counts steps, and ends a solve that has too many or leads nowhere."""
+
+    def __init__(self, times: np.ndarray, settings: Settings, monitor: Monitor) -> None:
+        self.settings, self.monitor = settings, monitor
+        self._start, self._stop = times[[0, -1]].tolist()
+        self._piece: Piece | None = None
+        self._attempts = 0
+
+    def check(
+        self, piece: Piece, elapsed: float, remaining: float, step: float, effort: int = 1
+    ) -> None:
+        """Allow a step that costs as much as `effort` others, with `remaining` of a piece to go."""
+        time = piece.start + elapsed
+        self._attempts = self._attempts + 1 if piece is self._piece else 1
+        self._piece = piece
+        if self.monitor.steps >= self.settings.max_steps:
+            raise IntegrationFailure.out_of_steps(time)
+        # Later pieces count by their strength, so that a brief strong pulse is not called stiff.
+        later = piece.radians_after / piece.rate if piece.rate > 0 else 0.0
+        settled = self._attempts % _SETTLING_STEPS == 0
+        if (
+            not elapsed + step > elapsed
+            or self._stop - time > HOPELESS_STEPS * self.settings.max_step
+            or (settled and (remaining + later) * effort > HOPELESS_STEPS * step)
+        ):
+            raise IntegrationFailure.stiff(time, step)
+
+    def count(self, time: float) -> None:
+        """Count a step that ended at `time`."""
+        self.monitor.steps += 1
+        self.monitor.report(min(1.0, (time - self._start) / (self._stop - self._start)))
 
 
 class StepControl:
@@ -65,7 +105,7 @@ class StepControl:
     """
 
     def __init__(self, problem: Problem, settings: Settings, monitor: Monitor) -> None:
-        self.method = BY_NAME[settings.method or METHODS[0]]
+        self.method = BY_NAME[str(settings.method)]
         self.settings, self.monitor, self.dtype = settings, monitor, problem.state.dtype
         precision = torch.finfo(self.dtype)
         rtol = max(settings.rtol * self.method.tightening, 4 * precision.eps)
@@ -73,10 +113,8 @@ class StepControl:
         self.unit = peak(problem.state.abs())
         self._problem = problem
         self._starts_finite = bool(self.unit.isfinite().all())
-        self._start, self._stop = problem.times[[0, -1]].tolist()
+        self._limits = Limits(problem.times, settings, monitor)
         self._proposal: float | None = None
-        self._piece: Piece | None = None
-        self._attempts = 0
         self._ratio = 0.0
 
     def unlimited(self) -> "StepControl":
@@ -85,8 +123,6 @@ class StepControl:
 
     def first_step(self, piece: Piece) -> float:
         """The step with which to begin a solve within `piece`."""
-        if piece is not self._piece:
-            self._piece, self._attempts = piece, 0
         # Until a step has been judged, and after a jump in strength, the norm is the best guide.
         radians = 0.1 if self._proposal is None else 10.0
         step = min(piece.width, self._proposal or math.inf)
@@ -95,15 +131,11 @@ class StepControl:
     def attempt(self, piece: Piece, elapsed: float, step: float) -> None:
         """Note the step that torchdiffeq wants to take, and give up if it leads nowhere."""
         self._time, self._wanted = piece.start + elapsed, step
-        self._attempts += 1
         if not (self._starts_finite and math.isfinite(piece.rate)):
             raise IntegrationFailure.overflow(self._time)
-        if self.monitor.steps >= self.settings.max_steps:
-            raise IntegrationFailure.out_of_steps(self._time)
-        if not elapsed + step > elapsed or self._is_hopeless(piece, elapsed, step):
-            if math.isfinite(self._ratio):
-                raise IntegrationFailure.stiff(self._time, step)
+        if not (math.isfinite(self._ratio) or elapsed + step > elapsed):
             raise IntegrationFailure.overflow(self._time)
+        self._limits.check(piece, elapsed, piece.width - elapsed, step)
 
     def judge(self, piece: Piece, ratio: Tensor, state: Tensor) -> Tensor:
         """Pass on a step's error over its allowance, unless the state is leaving the floats."""
@@ -116,19 +148,7 @@ class StepControl:
 
     def accept(self, step: float) -> None:
         """Count a step, and remember the one that would follow it."""
-        self.monitor.steps += 1
-        self.monitor.report(
-            min(1.0, (self._time + step - self._start) / (self._stop - self._start))
-        )
+        self._limits.count(self._time + step)
         growth = min(10.0, 0.9 * max(self._ratio, 1e-30) ** (-1 / self.method.order))
         # A step cut short to land somewhere says little about how long the next may be.
         self._proposal = max(step * growth, self._wanted if step < self._wanted else 0.0)
-
-    def _is_hopeless(self, piece: Piece, elapsed: float, step: float) -> bool:
-        if self._stop - self._time > HOPELESS_STEPS * self.settings.max_step:
-            return True
-        if self._attempts % _SETTLING_STEPS:
-            return False
-        # Later pieces count by their strength, so that a brief strong pulse is not called stiff.
-        later = piece.radians_after / piece.rate if piece.rate > 0 else 0.0
-        return piece.width - elapsed + later > HOPELESS_STEPS * step

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -15,17 +16,23 @@ from torchquantum_open.engines.contract import (
     Settings,
 )
 from torchquantum_open.engines.system import Problem
+from torchquantum_open.engines.torch import taylor
 from torchquantum_open.engines.torch.condense import DIFFERENTIATED_ENTRIES, PLAIN_ENTRIES, condense
 from torchquantum_open.engines.torch.control import StepControl
+from torchquantum_open.engines.torch.methods import BY_NAME
+from torchquantum_open.engines.torch.pieces import cut
+from torchquantum_open.engines.torch.propagator import choose
 from torchquantum_open.engines.torch.replay import Replay
 from torchquantum_open.engines.torch.stepper import Stepper
+
+_LONG_RADIANS, _LONG_FACTOR = 100.0, 8
 
 
 def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:
     """Yield blocks that cover `problem.times`, differentiable in any tensor that is tracked."""
     # A copy is tracked only if derivatives are being recorded now.
     if any(is_tracked(tensor) and is_tracked(tensor.clone()) for tensor in problem.tensors()):
-        states = Replay(condense(problem, DIFFERENTIATED_ENTRIES), settings, monitor).states()
+        states = _states(condense(problem, DIFFERENTIATED_ENTRIES), settings, monitor, True)
     else:
         states = plain_states(problem.plain(), settings, monitor)
     yield from blocks(problem, states)
@@ -34,14 +41,45 @@ def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterato
 def plain_states(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Tensor]:
     """Yield the state at each time of a problem whose tensors are plain."""
     with outside_transforms():
-        problem = condense(problem, PLAIN_ENTRIES)
-        stepper = Stepper(problem, StepControl(problem, settings, monitor))
-        states = stepper.states(problem.state, problem.times)
+        states = _states(condense_plain(problem), settings, monitor, False)
     for _ in problem.times:
         # torchdiffeq fails under torch.func even if the transform follows none of its tensors.
         with outside_transforms():
             state = next(states)
         yield state
+
+
+def condense_plain(problem: Problem) -> Problem:
+    """A long solve repays the assembly of a larger matrix."""
+    condensed = condense(problem, PLAIN_ENTRIES)
+    if any(term.right is not None for term in condensed.system.terms):
+        radians = sum(piece.rate * piece.width for piece in cut(condensed))
+        if radians > _LONG_RADIANS:
+            return condense(condensed, _LONG_FACTOR * PLAIN_ENTRIES)
+    return condensed
+
+
+def _states(
+    problem: Problem, settings: Settings, monitor: Monitor, tracked: bool
+) -> Iterator[Tensor]:
+    """Yield the state at each time of a condensed problem, by the named or the quickest method."""
+    if settings.method in BY_NAME:
+        if tracked:
+            yield from Replay(problem, settings, monitor).states()
+        else:
+            stepper = Stepper(problem, StepControl(problem, settings, monitor))
+            yield from stepper.states(problem.state, problem.times)
+        return
+    done = 0
+    if propagator := choose(problem, settings):
+        monitor.methods.add("propagator")
+        for state in propagator.states(monitor, tracked):
+            done += 1
+            yield state
+    # If the propagator overflowed, steps find out where the state does.
+    if done < len(problem.times):
+        steps = taylor.Taylor(problem, settings, monitor, tracked).steps(problem.state)
+        yield from islice(taylor.states(problem, steps), done, None)
 
 
 def blocks(problem: Problem, states: Iterator[Tensor]) -> Iterator[Block]:

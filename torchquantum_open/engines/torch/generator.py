@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ class Generator:
 
 
 def _single(term: Term, differentiable: bool) -> Part:
-    maps, column = _factor_maps(term, differentiable), term.coefficient
+    maps, column = factor_maps(term, differentiable), term.coefficient
 
     def part(coefficients: Tensor, y: Tensor) -> Tensor:
         for multiply in maps:
@@ -68,7 +69,8 @@ def _stacked(terms: Sequence[Term]) -> Part:
     return part
 
 
-def _factor_maps(term: Term, differentiable: bool) -> list[LinearMap]:
+def factor_maps(term: Term, differentiable: bool) -> list[LinearMap]:
+    """The products that apply a term, without its coefficient."""
     maps = []
     if term.left is not None:
         maps.append(_from_left(term.left, differentiable))
@@ -78,9 +80,38 @@ def _factor_maps(term: Term, differentiable: bool) -> list[LinearMap]:
     return maps
 
 
-def _from_left(matrix: Matrix, differentiable: bool) -> LinearMap:
+def is_kept_sparse(matrix: Matrix | None, differentiable: bool) -> TypeGuard[Sparse]:
     dense_size = _DIFFERENTIATED_DENSE_SIZE if differentiable else _DENSE_SIZE
-    if not isinstance(matrix, Sparse) or matrix.shape[0] <= dense_size:
+    return isinstance(matrix, Sparse) and matrix.shape[0] > dense_size
+
+
+def scaled_product(matrix: Matrix, differentiable: bool) -> Callable[[Tensor, float], Tensor]:
+    """(Y, scale) ↦ scale · matrix · Y, in one operation where torch has one."""
+    if matrix.batch_shape or (differentiable and is_kept_sparse(matrix, differentiable)):
+        multiply = _from_left(matrix, differentiable)
+        return lambda y, scale: multiply(y) * scale
+    if is_kept_sparse(matrix, differentiable):
+        operand = _compressed(matrix)
+    else:
+        operand = matrix.to_dense().values.resolve_conj()
+    rows = matrix.shape[0]
+    ignored = torch.zeros(rows, dtype=matrix.dtype, device=matrix.device)
+
+    def product(y: Tensor, scale: float) -> Tensor:
+        shape = y.shape
+        if y.numel() == shape[-2]:
+            column = torch.addmv(ignored, operand, y.reshape(-1), beta=0, alpha=scale)
+            return column.view(*shape[:-2], rows, 1)
+        columns = y.movedim(-2, 0).flatten(1).contiguous()
+        nothing = ignored[:, None].expand(-1, columns.shape[1])
+        columns = torch.addmm(nothing, operand, columns, beta=0, alpha=scale)
+        return columns.view(rows, *shape[:-2], shape[-1]).movedim(0, -2)
+
+    return product
+
+
+def _from_left(matrix: Matrix, differentiable: bool) -> LinearMap:
+    if not is_kept_sparse(matrix, differentiable):
         return partial(torch.matmul, matrix.to_dense().values.resolve_conj())
     if differentiable or matrix.batch_shape:
         return matrix.apply

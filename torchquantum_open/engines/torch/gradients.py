@@ -19,6 +19,7 @@ class Gradients:
 
     Attributes:
         generator: made of the stand-ins, so that each evaluation's graph ends on them.
+        totals: the gradients so far, by position in the problem's `tensors()`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -30,7 +31,7 @@ class Gradients:
         for position, factor in enumerate(problem.factors(), start=1):
             if factor.values.requires_grad and factor.values.numel():
                 self._leaves[position], stand_ins[position] = _stand_in(factor.values)
-        self._totals = {
+        self.totals = {
             position: tensor.new_zeros(tensor.shape)
             for position, tensor in enumerate(self._tensors)
             if position and tensor.requires_grad
@@ -59,23 +60,11 @@ class Gradients:
 
     def add(self, piece: Piece, shares: Sequence[Tensor]) -> None:
         """Take in gradients to the parameters that `on(piece)` gave."""
-        totals = [self._totals[position] for position in self._leaves]
+        totals = [self.totals[position] for position in self._leaves]
         if self._table_is_wanted:
-            totals.append(self._totals[len(self._tensors) - 1].select(-3, piece.index))
+            totals.append(self.totals[len(self._tensors) - 1].select(-3, piece.index))
         for total, share in zip(totals, shares, strict=True):
             as_real(total).add_(share)
-
-    def to(self, inputs: Sequence[Tensor], cotangent: Tensor) -> list[Tensor | None]:
-        """The gradients to the tensors that were condensed, given the one to the start."""
-        totals = {**self._totals, 0: cotangent} if self._tensors[0].requires_grad else self._totals
-        wanted = [tensor for tensor in inputs if tensor.requires_grad]
-        if not wanted:
-            return [None] * len(inputs)
-        outputs = [self._tensors[position] for position in totals]
-        found = iter(
-            torch.autograd.grad(outputs, wanted, list(totals.values()), materialize_grads=True)
-        )
-        return [next(found).detach() if tensor.requires_grad else None for tensor in inputs]
 
     def _measure_leverage(self) -> None:
         """Bound what multiplies each factor and each coefficient in the generator."""

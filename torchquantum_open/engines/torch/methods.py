@@ -35,7 +35,6 @@ BY_NAME = {
         Method("dopri8", order=8, tightening=0.3, interpolates=False, error_constant=5e-8),
     )
 }
-METHODS = tuple(BY_NAME)
 
 
 @cache

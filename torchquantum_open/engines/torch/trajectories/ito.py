@@ -27,6 +27,7 @@ from torchquantum_open.core.tracking import plain
 from torchquantum_open.engines.contract import Settings
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Diffusion, Runs
+from torchquantum_open.engines.torch.planner import Step
 from torchquantum_open.engines.torch.trajectories.lockstep import Carry, DiffusionLockstep
 from torchquantum_open.engines.torch.trajectories.maps import Maps, mixed
 from torchquantum_open.engines.torch.trajectories.nodes import (
@@ -35,7 +36,7 @@ from torchquantum_open.engines.torch.trajectories.nodes import (
     slivers,
 )
 from torchquantum_open.engines.torch.trajectories.schemes import NODES, Scheme
-from torchquantum_open.engines.torch.trajectories.series import Series, Step
+from torchquantum_open.engines.torch.trajectories.series import Series
 
 # A density matrix has diverged once tr ρ² is this large.
 _MOST_PURITY = 4.0

@@ -15,9 +15,10 @@ from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.tracking import host_array, plain
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import JumpLog, Process, Runs
+from torchquantum_open.engines.torch.planner import Step
 from torchquantum_open.engines.torch.trajectories.lockstep import Carry, Lockstep
 from torchquantum_open.engines.torch.trajectories.maps import Maps
-from torchquantum_open.engines.torch.trajectories.series import Series, Step, summed
+from torchquantum_open.engines.torch.trajectories.series import Series, summed
 
 # A crossing is bracketed on a grid of this many intervals, this many times over.
 _SECTIONS, _ROUNDS = 32, 5

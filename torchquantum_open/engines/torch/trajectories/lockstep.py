@@ -16,8 +16,9 @@ from torchquantum_open.engines.contract import IntegrationFailure, Settings
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Diffusion, Process
 from torchquantum_open.engines.rerun import rerun
+from torchquantum_open.engines.torch.planner import Planner, Step
 from torchquantum_open.engines.torch.trajectories.maps import Maps
-from torchquantum_open.engines.torch.trajectories.series import Planner, Series, Step
+from torchquantum_open.engines.torch.trajectories.series import Series
 
 # The graph of one stretch holds about this many entries for each order of a series.
 _STRETCH_ENTRIES, _LONGEST_STRETCH = 1 << 20, 64
@@ -41,7 +42,8 @@ class Lockstep(ABC):
     """What the simulators of both kinds share."""
 
     def __init__(self, process: Process, settings: Settings) -> None:
-        self.process, self.planner = process, Planner(process, settings)
+        self.process, tracked = process, any(map(is_tracked, process.tensors()))
+        self.planner = Planner(process.system, process.edges, settings, tracked)
         self.tracked = any(map(is_tracked, process.tensors()))
         self.steps = self.planner.steps(self.stops())
         self._maps = Maps(process)

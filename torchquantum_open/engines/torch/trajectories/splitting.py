@@ -19,9 +19,10 @@ from torchquantum_open.engines.contract import IntegrationFailure, Settings
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.process import Diffusion, Runs
 from torchquantum_open.engines.torch.generator import LinearMap
+from torchquantum_open.engines.torch.planner import Step
 from torchquantum_open.engines.torch.trajectories.lockstep import Carry, DiffusionLockstep
 from torchquantum_open.engines.torch.trajectories.maps import Maps
-from torchquantum_open.engines.torch.trajectories.series import Series, Step
+from torchquantum_open.engines.torch.trajectories.series import Series
 
 # One series covers at most this much of an exponent's norm, so that its terms cannot cancel badly.
 _REACH, _MAX_SERIES = 4.0, 1e4
