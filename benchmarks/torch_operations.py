@@ -1,7 +1,8 @@
 """Count the torch engine's tensor operations and host synchronisations. Prints a Markdown table.
 
 On a GPU an operation is at least one kernel launch, and a synchronisation waits for all of them.
-Views launch nothing and are not counted. The counts cover the whole call, set-up included.
+Uploads are small arrays sent from the host. Views launch nothing and are not counted.
+The counts cover the whole call, set-up included.
 """
 
 import argparse
@@ -25,6 +26,7 @@ FRACTIONS = {
     "ising2": 0.02,
     "ising6": 0.01,
     "optomech": 0.005,
+    "ion": 0.02,
     "kerr-gradient": 0.005,
     "bell-gradient": 0.1,
 }
@@ -32,13 +34,15 @@ aten = torch.ops.aten
 
 
 class Operations(TorchDispatchMode):
-    """Counts what reaches a kernel, and the single numbers that are read."""
+    """Counts what reaches a kernel, the single numbers that are read, and the arrays sent."""
 
-    launches = waits = 0
+    launches = waits = uploads = 0
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if op.overloadpacket in (aten._local_scalar_dense, aten.nonzero, aten.equal):
             self.waits += 1
+        elif op.overloadpacket is aten.lift_fresh:
+            self.uploads += 1
         elif not (op.is_view or op.overloadpacket is aten._unsafe_view):
             self.launches += 1
         return op(*args, **(kwargs or {}))
@@ -83,8 +87,10 @@ def main() -> None:
     parser.add_argument("--fraction", type=float, help="of each interval; a short one if left out")
     options = parser.parse_args()
     prepare("ising2", 0.001, options.method)()
-    print("| Row | Fraction | Steps | Operations | a step | Synchronisations | a step | CPU time |")
-    print("| --- " * 8 + "|")
+    counted = " | ".join(
+        f"{name} | a step" for name in ("Operations", "Synchronisations", "Uploads")
+    )
+    print(f"| Row | Fraction | Steps | {counted} | CPU time |\n" + "| --- " * 10 + "|")
     for name in options.rows:
         fraction = options.fraction or FRACTIONS.get(name, 0.01)
         call = prepare(name, fraction, options.method)
@@ -93,7 +99,7 @@ def main() -> None:
         call, start = prepare(name, fraction, options.method), time.process_time()
         call()
         seconds = time.process_time() - start
-        counts = operations.launches, operations.waits + downloads.waits
+        counts = operations.launches, operations.waits + downloads.waits, operations.uploads
         cells = " | ".join(f"{count:,} | {count / steps:.1f}" for count in counts)
         print(f"| {name} | {fraction:g} | {steps} | {cells} | {1e3 * seconds:.0f} ms |", flush=True)
 

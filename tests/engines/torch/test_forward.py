@@ -231,7 +231,8 @@ def test_blocks_are_bounded_and_come_before_the_solve_ends(monkeypatch, method, 
     assert distance(excited_population(torch.stack(states)), np.sin(times) ** 2) < 1e-6
     assert fractions == sorted(fractions)
     assert fractions[-1] == pytest.approx(1)
-    assert monitor.evaluations >= 6 * monitor.steps == 6 * len(fractions)
+    assert monitor.evaluations >= 6 * monitor.steps
+    assert len(set(fractions)) >= monitor.steps
 
 
 @methods

@@ -69,7 +69,9 @@ def test_terms_that_vanish_do_not_end_the_series(power):
 def test_a_series_that_overflows_is_tried_again_shorter(dtype):
     pulse = table([0, 1, 2], [[[0]], [[1e12]]])
     case = converted(problem(schroedinger(SX, 0), GROUND, [0, 2], pulse), dtype=dtype)
-    _, step = islice(taylor.Taylor(case, Settings(), Monitor()).steps(case.state), 2)
+    _, step = islice(
+        taylor.Taylor(case, Settings(), Monitor()).steps(case.state, (0, 0.0), None), 2
+    )
     assert distance(step.end[:, 0], turned(1e12 * step.stop)) < 1e-6
     assert 1 < 1e12 * step.stop < 10
 
@@ -115,7 +117,7 @@ def test_recomputation_holds_few_checkpoints_and_frees_them(monkeypatch):
     def counted(trail, step):
         trails.add(trail)
         held.append(sum(len(each.checkpoints) for each in trails))
-        return note(trail, step)
+        note(trail, step)
 
     monkeypatch.setattr(taylor_adjoint._Trail, "note", counted)
     case = random_problem()

@@ -64,7 +64,7 @@ class Tolerance:
 
 
 class Limits:
-    """Counts steps, and ends a solve that has too many or leads nowhere."""
+    """Reports progress, and ends a solve that has too many steps or leads nowhere."""
 
     def __init__(self, times: np.ndarray, settings: Settings, monitor: Monitor) -> None:
         self.settings, self.monitor = settings, monitor
@@ -91,9 +91,7 @@ class Limits:
         ):
             raise IntegrationFailure.stiff(time, step)
 
-    def count(self, time: float) -> None:
-        """Count a step that ended at `time`."""
-        self.monitor.steps += 1
+    def report(self, time: float) -> None:
         self.monitor.report(min(1.0, (time - self._start) / (self._stop - self._start)))
 
 
@@ -148,7 +146,8 @@ class StepControl:
 
     def accept(self, step: float) -> None:
         """Count a step, and remember the one that would follow it."""
-        self._limits.count(self._time + step)
+        self.monitor.steps += 1
+        self._limits.report(self._time + step)
         growth = min(10.0, 0.9 * max(self._ratio, 1e-30) ** (-1 / self.method.order))
         # A step cut short to land somewhere says little about how long the next may be.
         self._proposal = max(step * growth, self._wanted if step < self._wanted else 0.0)

@@ -16,7 +16,6 @@ from torchquantum_open.engines.contract import (
     Settings,
 )
 from torchquantum_open.engines.system import Problem
-from torchquantum_open.engines.torch import taylor
 from torchquantum_open.engines.torch.condense import DIFFERENTIATED_ENTRIES, PLAIN_ENTRIES, condense
 from torchquantum_open.engines.torch.control import StepControl
 from torchquantum_open.engines.torch.methods import BY_NAME
@@ -24,6 +23,7 @@ from torchquantum_open.engines.torch.pieces import cut
 from torchquantum_open.engines.torch.propagator import choose
 from torchquantum_open.engines.torch.replay import Replay
 from torchquantum_open.engines.torch.stepper import Stepper
+from torchquantum_open.engines.torch.taylor import Taylor
 
 _LONG_RADIANS, _LONG_FACTOR = 100.0, 8
 
@@ -78,8 +78,7 @@ def _states(
             yield state
     # If the propagator overflowed, steps find out where the state does.
     if done < len(problem.times):
-        steps = taylor.Taylor(problem, settings, monitor, tracked).steps(problem.state)
-        yield from islice(taylor.states(problem, steps), done, None)
+        yield from islice(Taylor(problem, settings, monitor, tracked).states(), done, None)
 
 
 def blocks(problem: Problem, states: Iterator[Tensor]) -> Iterator[Block]:

@@ -5,7 +5,7 @@ terms serve for a shorter step, so the work is never thrown away.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,7 +25,7 @@ from torchquantum_open.engines.torch.recurrence import Recurrence
 # Longer series cancel too much for their precision.
 _MAX_ORDER = {torch.complex128: 30, torch.complex64: 16}
 # The terms of a large state get this much memory, as long as that leaves them this order.
-_SERIES_BYTES, _LARGE_STATE_ORDER = 1 << 29, 10
+_SERIES_BYTES, _LARGE_STATE_ORDER = 1 << 28, 10
 # A series of the highest order covers about this much of the norm's bound times the time.
 _RADIANS = 6.0
 
@@ -96,9 +96,26 @@ class Taylor:
         settings = replace(self._limits.settings, max_steps=math.inf)
         self._limits = Limits(self.problem.times, settings, Monitor())
 
-    def steps(
-        self, y: Tensor, first: Position = (0, 0.0), last: Position | None = None
-    ) -> Iterator[Step]:
+    def states(self, note: Callable[[Step], None] = lambda step: None) -> Iterator[Tensor]:
+        """Yield the state at each of the problem's times, and show each step to `note`."""
+        y, times, done, piece = self.problem.state, self.problem.times, 1, None
+        capacity = max(1, BLOCK_BYTES // (y.numel() * y.element_size()))
+        yield y
+        for step in self.steps(y, (0, 0.0), None):
+            note(step)
+            if step.piece is not piece:
+                piece = step.piece
+                pending = times[done : times.searchsorted(piece.stop, "right")] - piece.start
+                done += len(pending)
+            inside, pending = np.split(pending, [pending.searchsorted(step.stop, "right")])
+            for first in range(0, len(inside), capacity):
+                part = inside[first : first + capacity]
+                self._limits.report(piece.start + part[-1])
+                yield from step.at(part)
+            self._limits.report(piece.start + step.stop)
+            del step
+
+    def steps(self, y: Tensor, first: Position, last: Position | None) -> Iterator[Step]:
         """The steps from `first`, where the state is `y`, to `last` or the end."""
         last = last or (len(self.pieces), 0.0)
         for piece in self.pieces[first[0] : last[0] + 1]:
@@ -108,6 +125,7 @@ class Taylor:
                 step = self.step(piece, y, start, stop)
                 yield step
                 y, start = step.end, step.stop
+                del step  # or its terms would be held beside those of the next
 
     def step(self, piece: Piece, y: Tensor, start: float, stop: float) -> Step:
         """One step towards `stop`. If that lies before `start`, the coefficients run backwards."""
@@ -139,7 +157,7 @@ class Taylor:
         if fraction < 1:
             end = start + fraction * span
         self._limits.monitor.methods.add("taylor")
-        self._limits.count(piece.start + end)
+        self._limits.monitor.steps += 1
         return Step(piece, start, end, span, terms)
 
     def repeat(self, piece: Piece, y: Tensor, start: float, stop: float, order: int) -> Step:
@@ -206,20 +224,3 @@ class Taylor:
         """How many spans meet their share of the tolerance, if the error grows with this power."""
         share, error = length / self._duration, max(error, 1e-30)
         return float(max((share / error) ** (1 / (power - 1)), (MIN_SHARE / error) ** (1 / power)))
-
-
-def states(problem: Problem, steps: Iterator[Step]) -> Iterator[Tensor]:
-    """Yield the state at each of the problem's times, from steps that cover them."""
-    yield problem.state
-    times, done = problem.times, 1
-    capacity = max(1, BLOCK_BYTES // (problem.state.numel() * problem.state.element_size()))
-    piece = None
-    for step in steps:
-        if step.piece is not piece:
-            piece = step.piece
-            pending = times[done : times.searchsorted(piece.stop, "right")] - piece.start
-            done += len(pending)
-        count = pending.searchsorted(step.stop, "right")
-        inside, pending = pending[:count], pending[count:]
-        for first in range(0, count, capacity):
-            yield from step.at(inside[first : first + capacity])

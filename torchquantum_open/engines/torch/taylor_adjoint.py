@@ -18,7 +18,7 @@ from torchquantum_open.engines.torch import forward
 from torchquantum_open.engines.torch.pieces import Piece
 from torchquantum_open.engines.torch.pullback import Sources, pull_back
 from torchquantum_open.engines.torch.quadrature import Quadrature
-from torchquantum_open.engines.torch.taylor import Position, Step, Taylor, states
+from torchquantum_open.engines.torch.taylor import Position, Step, Taylor
 
 # Each level of recomputation holds this much of checkpoints, or this many if that is more.
 CHECKPOINT_BYTES, LEAST_CHECKPOINTS = 1 << 25, 32
@@ -43,7 +43,7 @@ class _Trail:
         self.checkpoints: list[_Checkpoint] = []
         self.stride, self._count = 1, 0
 
-    def note(self, step: Step) -> Step:
+    def note(self, step: Step) -> None:
         if self._count % self.stride == 0:
             y = step.terms[0].clone()
             self.checkpoints.append(_Checkpoint(step.piece, y, step.start, step.stop, step.order))
@@ -51,7 +51,6 @@ class _Trail:
             if len(self.checkpoints) > capacity:
                 self.checkpoints, self.stride = self.checkpoints[::2], 2 * self.stride
         self._count += 1
-        return step
 
 
 def record(
@@ -60,10 +59,8 @@ def record(
     """Solve for all times, and keep checkpoints from which the adjoint recomputes."""
     problem, trail = problem.plain(), _Trail()
     with outside_transforms():
-        condensed = forward.condense_plain(problem)
-        taylor = Taylor(condensed, settings, monitor)
-        steps = map(trail.note, taylor.steps(condensed.state))
-        block = Block.joined(forward.blocks(problem, states(condensed, steps)))
+        taylor = Taylor(forward.condense_plain(problem), settings, monitor)
+        block = Block.joined(forward.blocks(problem, taylor.states(trail.note)))
     taylor.lift_limits()
     return block, partial(pull_back, problem, wanted, partial(_sweep, taylor, trail, settings))
 
