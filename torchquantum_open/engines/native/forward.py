@@ -105,6 +105,35 @@ def _report(
 
 
 @inlined
+def begin_step(
+    generator: Generator,
+    pieces: Pieces,
+    control: Control,
+    work: Workspace,
+    time: float,
+    stop: float,
+) -> tuple[int, float]:
+    """The piece of a step from `time`, and the end to try."""
+    piece = find_piece(pieces, time)
+    end = min(stop, pieces.edges[piece + 1], time + control.max_step)
+    return piece, trial_end(generator, pieces, piece, time, end, work)
+
+
+@inlined
+def end_step(clock: np.ndarray, trial: float, fraction: float, stop: float, edge: float) -> float:
+    """Where a step that is accurate over a fraction of the way to `trial` ends.
+
+    The clock's status tells if such steps will never reach `edge`.
+    """
+    time = clock[TIME]
+    end = min(trial, time + fraction * (trial - time)) if fraction < 1 else trial
+    clock[LAST_STEP] = end - time
+    if end < stop and not (end - time) * HOPELESS_STEPS > edge - time:
+        clock[STATUS] = STIFF
+    return end
+
+
+@inlined
 def next_step(
     generator: Generator,
     pieces: Pieces,
@@ -122,17 +151,9 @@ def next_step(
     if clock[STEPS] >= max_steps:
         clock[STATUS] = OUT_OF_STEPS
         return 0, 0.0, time
-    piece = find_piece(pieces, time)
-    end = min(stop, pieces.edges[piece + 1], time + control.max_step)
-    end = trial_end(generator, pieces, piece, time, end, work)
-    span = end - time
-    order, fraction = expand(generator, pieces, piece, time, span, control, work)
-    if fraction < 1:
-        end = min(end, time + fraction * span)
-    clock[LAST_STEP] = end - time
-    if end < stop and not (end - time) * HOPELESS_STEPS > pieces.edges[piece + 1] - time:
-        clock[STATUS] = STIFF
-    return order, span, end
+    piece, trial = begin_step(generator, pieces, control, work, time, stop)
+    order, fraction = expand(generator, pieces, piece, time, trial - time, control, work)
+    return order, trial - time, end_step(clock, trial, fraction, stop, pieces.edges[piece + 1])
 
 
 @kernel

@@ -37,7 +37,7 @@ _MAX_REACH = 1e3
 MIN_SHARE = 1e-6
 
 
-@subroutine
+@inlined
 def trial_end(
     generator: Generator, pieces: Pieces, piece: int, time: float, end: float, work: Workspace
 ) -> float:
@@ -122,6 +122,15 @@ def _bound_defect(work: Workspace, order: int) -> float:
 
 
 @subroutine
+def accurate_fraction(error: float, order: int, share: float) -> float:
+    """The largest s up to 1 at which a term of `error` tolerances is within the step's share."""
+    if not error > 0:
+        return 1.0
+    by_share = (share / error) ** (1 / (order - 1))
+    return min(1.0, max(by_share, (MIN_SHARE / error) ** (1 / order)))
+
+
+@subroutine
 def expand(
     generator: Generator,
     pieces: Pieces,
@@ -166,10 +175,7 @@ def expand(
 
     fraction = 1.0
     for order in range(MAX_ORDER, MAX_ORDER + width):
-        error = width * work.norms[order]
-        if error > 0:
-            by_share = (share / error) ** (1 / (order - 1))
-            fraction = min(fraction, max(by_share, (MIN_SHARE / error) ** (1 / order)))
+        fraction = min(fraction, accurate_fraction(width * work.norms[order], order, share))
     return MAX_ORDER, fraction
 
 

@@ -1,7 +1,8 @@
 """Whole trajectories inside kernels.
 
-`model` is a process as the kernels see it, and `passage` follows its linear system. `jumps` and
-`diffusion` add the random events, and `simulators` calls them.
+`model` is a process as the kernels see it, `series` exponentiates its constant operators, and
+`passage` follows its linear system. `jumps` and `diffusion` add the random events, and
+`simulators` calls them.
 """
 
 from torchquantum_open.engines.contract import Settings

@@ -10,20 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.jit import kernel, subroutine
-from torchquantum_open.engines.native.lanes import WIDTH, largest, load, raise_peak, splat, store
+from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.reports import DIVERGED, LAST_STEP, STATUS, TIME
 from torchquantum_open.engines.native.trajectories.algebra import (
     act,
     is_ket,
-    normalise,
     overlap,
     read_factors,
 )
-from torchquantum_open.engines.native.trajectories.passage import Voyage, depart, step_towards
+from torchquantum_open.engines.native.trajectories.passage import (
+    Voyage,
+    arrive,
+    depart,
+    step_towards,
+    weigh_at,
+)
+from torchquantum_open.engines.native.trajectories.series import Accuracy, exponential
 from torchquantum_open.engines.native.workspace import combine, row
 
 # One series covers at most this much of an exponent's norm, so that its terms cannot cancel badly.
-_REACH, _MAX_TERMS, _MAX_SERIES = 8.0, 100, 1e4
+_REACH, _MAX_SERIES = 8.0, 1e4
 
 
 class Signals(NamedTuple):
@@ -45,7 +51,7 @@ def _draw(voyage: Voyage, channel: int, step: float, wiener: float) -> float:
     act(bank, values, b, work, state, once)
     act(bank, values, b, work, once, twice)
     act(bank, values, b + 1, work, state, drift)
-    combine(vectors, 1.0, drift, 0.5, twice, model.drift.size)
+    combine(vectors, 1.0, drift, 0.5, twice, model.size)
     act(bank, values, b, work, drift, later)
     mean, square = overlap(model, vectors, state, once), overlap(model, vectors, state, twice)
     slope = overlap(model, vectors, state, later)
@@ -60,35 +66,23 @@ def _draw(voyage: Voyage, channel: int, step: float, wiener: float) -> float:
 
 
 @subroutine
-def _exponentiate(voyage: Voyage, index: int, amount: float, tolerance: float) -> float:
+def _exponentiate(voyage: Voyage, index: int, amount: float, share: float) -> float:
     """Apply exp(amount · operator) and normalise; return the logarithm of the gain in weight."""
-    model, work, state = voyage.model, voyage.work, np.int64(WIDTH)
-    bank, vectors, size = model.channels, work.vectors, model.drift.size
+    model, work, bank = voyage.model, voyage.work, voyage.model.channels
     norm = 0.0
     for channel in range(bank.firsts[index], bank.firsts[index + 1]):
         norm += bank.generator.norms[channel] * abs(voyage.factors[bank.factors[channel]])
     if not abs(amount) * norm < _REACH * _MAX_SERIES:
         return np.nan
-    parts, gain = math.ceil(abs(amount) * norm / _REACH), 0.0
-    for _ in range(parts):
-        term, mean = state, 0.0
-        for n in range(1, _MAX_TERMS):
-            image = row(work, 1 + n % 2)
-            act(bank, voyage.factors, index, work, term, image)
-            if n == 1:
-                # The operator's mean only scales the state, and would need many terms to do it.
-                mean = overlap(model, vectors, state, image)
-            scale, shift, peak = splat(amount / (parts * n)), splat(mean), splat(0.0)
-            for i in range(0, size, WIDTH):
-                entries = scale * (load(vectors, image + i) - shift * load(vectors, term + i))
-                store(vectors, image + i, entries)
-                store(vectors, state + i, load(vectors, state + i) + entries)
-                peak = raise_peak(peak, entries)
-            term = image
-            if largest(peak) <= tolerance:
-                break
-        gain += math.log(normalise(model, vectors, state))
-        gain += (2 if is_ket(model) else 1) * mean * amount / parts
+    left, gain = 1.0, 0.0
+    while left > 0:
+        part = min(left, _REACH / (abs(amount) * norm))
+        accuracy = Accuracy(voyage.control.atol, 0.0, part * share, 0.0)
+        series, s = exponential(model, bank, voyage.factors, index, work, part * amount, accuracy)
+        weight, grown = weigh_at(model, work, series, s)
+        if not (weight > 0 and arrive(voyage, series, s, weight)):
+            return np.nan
+        left, gain = left - s * part, gain + grown
     return gain
 
 
@@ -113,16 +107,16 @@ def run_diffusion(voyage: Voyage, starts: np.ndarray, signals: Signals) -> None:
             if not _drift_to(voyage, run, grid[k] + 0.5 * step):
                 return
             read_factors(voyage.model.channels, clock[TIME], voyage.factors)
-            tolerance = voyage.control.atol * max(step / (grid[-1] - grid[0]), 1e-6)
+            share = step / (grid[-1] - grid[0])
             for turn in range(channels):
                 # Taking turns in both directions cancels the error of channels that do not commute.
                 channel = channels - 1 - turn if k % 2 else turn
                 y = signals.increments[run, k, channel]
                 if not signals.given:
                     y = _draw(voyage, channel, step, y)
-                gain = _exponentiate(voyage, 2 * channel + 1, 0.5 * step, tolerance)
-                gain += _exponentiate(voyage, 2 * channel, y, tolerance)
-                gain += _exponentiate(voyage, 2 * channel + 1, 0.5 * step, tolerance)
+                gain = _exponentiate(voyage, 2 * channel + 1, 0.5 * step, share)
+                gain += _exponentiate(voyage, 2 * channel, y, share)
+                gain += _exponentiate(voyage, 2 * channel + 1, 0.5 * step, share)
                 if not abs(gain) < np.inf:
                     clock[STATUS], clock[LAST_STEP] = DIVERGED, step
                     return

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.dials import glance, is_done
-from torchquantum_open.engines.native.jit import kernel, subroutine
+from torchquantum_open.engines.native.jit import inlined, kernel
 from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.reports import STATUS, STEPS, TIME
 from torchquantum_open.engines.native.trajectories.algebra import (
     act,
-    normalise,
+    adopt,
     overlap,
     read_factors,
 )
@@ -21,7 +21,7 @@ from torchquantum_open.engines.native.trajectories.passage import (
     depart,
     step_towards,
 )
-from torchquantum_open.engines.native.workspace import copy, row
+from torchquantum_open.engines.native.workspace import MAX_ORDER, row
 
 # A step aims this far past the jump that the last step's decay predicts: the rest would be wasted.
 _OVERSHOOT = 1.25
@@ -36,13 +36,14 @@ class Log(NamedTuple):
     rates: np.ndarray  # scratch: one for each channel
 
 
-@subroutine
+@inlined
 def _jump(voyage: Voyage, rates: np.ndarray, drawn: float) -> int:
     """Apply the channel that the uniform number `drawn` picks; −1 if none can act."""
     model, work, state = voyage.model, voyage.work, np.int64(WIDTH)
-    image, summed = row(work, np.int64(1)), 0.0
+    summed = 0.0
     read_factors(model.channels, voyage.clock[TIME], voyage.factors)
     for channel in range(len(rates)):
+        image = row(work, 1 + channel % MAX_ORDER)
         act(model.channels, voyage.factors, channel, work, state, image)
         summed += max(0.0, overlap(model, work.vectors, image, image))
         rates[channel] = summed
@@ -51,10 +52,10 @@ def _jump(voyage: Voyage, rates: np.ndarray, drawn: float) -> int:
     chosen = np.int64(0)
     while rates[chosen] < summed and rates[chosen] <= drawn * summed:
         chosen += 1
-    if chosen < len(rates) - 1:
+    image = row(work, 1 + chosen % MAX_ORDER)
+    if chosen + MAX_ORDER < len(rates):  # a later channel has taken its row
         act(model.channels, voyage.factors, chosen, work, state, image)
-    copy(work.team, work.vectors, image, work.vectors, state, model.drift.size)
-    normalise(model, work.vectors, state)
+    adopt(model, voyage.control, work.vectors, image, overlap(model, work.vectors, image, image))
     return int(chosen)
 
 
@@ -93,7 +94,8 @@ def run_jumps(
                 log.times[run, count], log.channels[run, count] = clock[TIME], channel
                 count += channel >= 0
                 if watch is not None:
-                    glance(watch.dials, watch.signs, voyage.model.drift, voyage.work, clock[TIME])
+                    drift = voyage.model.drift.generator
+                    glance(watch.dials, watch.signs, drift, voyage.work, clock[TIME])
             if watch is not None:  # noqa: SIM102 (Numba prunes only a plain test for None)
                 if is_done(watch.signs, clock[TIME]):
                     break

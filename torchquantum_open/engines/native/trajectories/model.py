@@ -27,13 +27,15 @@ class Bank(NamedTuple):
     firsts: np.ndarray
     factors: np.ndarray
     pieces: Pieces
+    reads_second_plane: np.ndarray  # for each operator
 
 
 class Model(NamedTuple):
     """A ket has two planes and is read by `forms`; a density matrix one, and `functionals`."""
 
-    drift: Generator
-    pieces: Pieces
+    plane: int
+    size: int
+    drift: Bank  # of one operator
     channels: Bank
     forms: Generator
     functionals: Functionals
@@ -44,6 +46,16 @@ def _pairs(sums: Sequence[Sum], n: int, m: int) -> Pairs:
     """The pairs of all terms. Term j has column j + 1, so that each can be mixed in by itself."""
     terms = [replace(term, coefficient=j) for j, term in enumerate(chain(*sums))]
     return Pairs(terms, n, m, [False] * len(factors_of(terms)))
+
+
+def _bank(generator: Generator, firsts: np.ndarray, factors: np.ndarray, pieces: Pieces) -> Bank:
+    """A real operator on a density matrix needs no second plane, which saves a transposition."""
+    stencil, reads = generator.stencil, np.ones(len(firsts) - 1, np.bool_)
+    all_runs = not (len(generator.dense.sides) or len(generator.loose.weights))
+    if generator.size == generator.plane and all_runs:
+        imaginary_runs = stencil.starts[2::2] - stencil.starts[1::2] - 1
+        reads = np.diff(np.append(0, imaginary_runs.cumsum())[firsts * stencil.chunks]) > 0
+    return Bank(generator, firsts, factors, pieces, reads)
 
 
 class Models:
@@ -108,9 +120,12 @@ class Models:
         )
         pattern, values = self._rows.pattern, of_member(host_array(self._rows.values), member, 1)
         return Model(
-            drift,
-            drift_pieces,
-            Bank(channels, self._firsts, self._factors, bank_pieces),
+            drift.plane,
+            drift.size,
+            _bank(
+                drift, np.array([0, len(drift.norms)]), np.arange(len(drift.norms)), drift_pieces
+            ),
+            _bank(channels, self._firsts, self._factors, bank_pieces),
             forms,
             self.layout.functionals(pattern.rows, pattern.cols, values),
             self._diagonal,

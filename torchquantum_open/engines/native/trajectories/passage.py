@@ -6,29 +6,48 @@ from typing import NamedTuple
 import numpy as np
 
 from torchquantum_open.engines.native.dials import Dials, Signs, scan
-from torchquantum_open.engines.native.forward import next_step
-from torchquantum_open.engines.native.jit import subroutine
-from torchquantum_open.engines.native.lanes import WIDTH
-from torchquantum_open.engines.native.reports import OUTPUTS, OVERFLOW, STATUS, STEPS, TIME
-from torchquantum_open.engines.native.taylor import evaluate, move
+from torchquantum_open.engines.native.forward import begin_step, end_step
+from torchquantum_open.engines.native.jit import inlined, subroutine
+from torchquantum_open.engines.native.lanes import WIDTH, load, splat, store
+from torchquantum_open.engines.native.reports import (
+    OUT_OF_STEPS,
+    OUTPUTS,
+    OVERFLOW,
+    STATUS,
+    STEPS,
+    TIME,
+)
+from torchquantum_open.engines.native.taylor import expand
 from torchquantum_open.engines.native.trajectories.algebra import (
-    normalise,
+    adopt,
+    complex_overlap,
+    is_ket,
     overlap,
     product,
 )
 from torchquantum_open.engines.native.trajectories.model import Model
+from torchquantum_open.engines.native.trajectories.series import (
+    Accuracy,
+    Series,
+    exponential,
+    sum_terms,
+)
 from torchquantum_open.engines.native.workspace import (
+    INVERSE_TOLERANCE,
     SECOND_PLANE,
     SPARE,
     Control,
     Workspace,
     copy,
-    dot,
     row,
 )
 
 # A crossing is located until the weight is this near its threshold, relative to it.
 _CROSSING_TOLERANCE, _CROSSING_ITERATIONS = 1e-13, 60
+# Taking the drift's mean out of a series pays if it turns the state by this many radians.
+_LEAST_TURN = 2.0
+# The row for the end of a step, which is free once the series is known.
+_END = INVERSE_TOLERANCE
 
 
 class Reports(NamedTuple):
@@ -52,72 +71,107 @@ class Voyage(NamedTuple):
     control: Control
     max_steps: float
     work: Workspace
-    factors: np.ndarray  # scratch for `read_factors`
+    factors: np.ndarray  # 1, and then scratch for `read_factors`
     reports: Reports
     clock: np.ndarray
+    phase: np.ndarray  # one number: the angle by which a ket is ahead of row 0
 
 
 @subroutine
-def _report(model: Model, work: Workspace, reports: Reports, run: int, index: int) -> None:
-    """Normalise the spare row, and write it and its observables as those at time `index`."""
-    vectors, size, plane = work.vectors, model.drift.size, model.drift.plane
-    state, image = row(work, np.int64(SPARE)), row(work, np.int64(SECOND_PLANE))
-    normalise(model, vectors, state)
+def _keep(
+    vectors: np.ndarray,
+    state: int,
+    plane: int,
+    size: int,
+    factor: complex,
+    kept: np.ndarray,
+    at: int,
+) -> None:
+    """Copy the row `state` times `factor`, which is real for a density matrix."""
+    for i in range(0, plane, WIDTH):
+        u, v = load(vectors, state + i), splat(0.0)
+        if size > plane:
+            v = load(vectors, state + plane + i)
+            store(kept, at + plane + i, splat(factor.real) * v + splat(factor.imag) * u)
+        store(kept, at + i, splat(factor.real) * u - splat(factor.imag) * v)
+
+
+@inlined
+def _report(voyage: Voyage, run: int, index: int, state: int, phase: float) -> None:
+    """Write the row `state`, at weight 1, and its observables as those at time `index`."""
+    model, work, reports = voyage.model, voyage.work, voyage.reports
+    vectors, plane, image = work.vectors, model.plane, row(work, SECOND_PLANE)
+    scale = 1 / overlap(model, vectors, state, state)
     if reports.slots[index] >= 0:
-        copy(work.team, vectors, state, reports.states[run], reports.slots[index] * size, size)
+        kept, at = reports.states[run], reports.slots[index] * model.size
+        turn = math.sqrt(scale) * complex(math.cos(phase), math.sin(phase))
+        _keep(
+            vectors, state, plane, model.size, turn if is_ket(model) else complex(scale), kept, at
+        )
     for form in range(len(model.forms.norms)):
-        product(model.forms, form, work, state, image)
-        imaginary = dot(vectors, state, image + plane, plane)
-        imaginary -= dot(vectors, state + plane, image, plane)
-        reports.readings[run, form, index] = complex(dot(vectors, state, image, size), imaginary)
+        product(model.forms, form, work, state, state + plane, image, scale)
+        reports.readings[run, form, index] = complex_overlap(model, vectors, state, image)
     rows, offsets, weights = model.functionals
     for k in range(len(rows)):
-        reports.readings[run, rows[k], index] += weights[k] * vectors[state + offsets[k]]
+        reports.readings[run, rows[k], index] += weights[k] * (scale * vectors[state + offsets[k]])
 
 
-@subroutine
+@inlined
 def depart(voyage: Voyage, starts: np.ndarray, run: int) -> None:
     """Put trajectory `run` at its start, and report that."""
-    model, work, clock, size = voyage.model, voyage.work, voyage.clock, voyage.model.drift.size
-    clock[TIME], clock[OUTPUTS], clock[STEPS] = voyage.reports.times[0], 1, 0
-    copy(work.team, starts[run], np.int64(0), work.vectors, np.int64(WIDTH), size)
-    normalise(model, work.vectors, np.int64(WIDTH))
-    copy(work.team, work.vectors, np.int64(WIDTH), work.vectors, row(work, np.int64(SPARE)), size)
-    _report(model, work, voyage.reports, run, np.int64(0))
+    model, work, clock, state = voyage.model, voyage.work, voyage.clock, np.int64(WIDTH)
+    clock[TIME], clock[OUTPUTS], clock[STEPS], voyage.phase[0] = voyage.reports.times[0], 1, 0, 0
+    copy(work.team, starts[run], np.int64(0), work.vectors, state, model.size)
+    adopt(model, voyage.control, work.vectors, state, overlap(model, work.vectors, state, state))
+    _report(voyage, run, np.int64(0), state, 0.0)
 
 
-@subroutine
-def _log_weight(model: Model, work: Workspace, order: int, s: float) -> float:
-    spare = row(work, np.int64(SPARE))
-    evaluate(work, order, s, model.drift.size, spare)
-    return math.log(max(overlap(model, work.vectors, spare, spare), 1e-300))
+@inlined
+def weigh_at(model: Model, work: Workspace, series: Series, s: float) -> tuple[float, float]:
+    """Sum the series at s; return the sum's weight, and the logarithm of the solution's."""
+    end = row(work, _END)
+    sum_terms(work.vectors, work.stride, series.order, s, model.size, end)
+    weight = overlap(model, work.vectors, end, end)
+    return weight, math.log(max(weight, 1e-300)) + (1 + is_ket(model)) * s * series.mean.real
 
 
-@subroutine
+@inlined
+def arrive(voyage: Voyage, series: Series, s: float, weight: float) -> bool:
+    """Make what `weigh_at` summed last the state. False if it overflows."""
+    voyage.phase[0] += s * series.mean.imag
+    return adopt(voyage.model, voyage.control, voyage.work.vectors, row(voyage.work, _END), weight)
+
+
+@inlined
 def _crossing(
-    model: Model, work: Workspace, order: int, last: float, at_last: float, level: float
-) -> float:
-    """The s before `last` where the logarithm of the weight, falling from 0, meets `level`.
+    model: Model, work: Workspace, series: Series, last: float, at_last: float, level: float
+) -> tuple[float, float, float]:
+    """The s before `last` where the logarithm of the weight meets `level`, and `weigh_at` there.
 
-    Secants converge fast on it, as it is nearly a line. The bracket keeps them safe.
+    That logarithm over s is a mean rate, so nearly a line that its secants converge very fast. The
+    bracket keeps them safe.
     """
-    low, high = 0.0, last
-    older, at_older, s, at_s = 0.0, 0.0, last, at_last
+    slope = overlap(model, work.vectors, np.int64(WIDTH), row(work, np.int64(1))) + series.mean.real
+    low, high, weight = 0.0, last, 1.0
+    older, older_rate, s, at_s = 0.0, (1 + is_ket(model)) * slope, last, at_last
     for _ in range(_CROSSING_ITERATIONS):
-        guess = s + (level - at_s) * (s - older) / (at_s - at_older)
-        older, at_older = s, at_s
+        rate = at_s / s
+        bend = (rate - older_rate) / (s - older)
+        slope, gap = rate + bend * s, level - at_s
+        guess = s + 2 * gap / (slope - math.sqrt(max(slope * slope + 4 * bend * gap, 0.0)))
+        older, older_rate = s, rate
         s = guess if low < guess < high else 0.5 * (low + high)
-        at_s = _log_weight(model, work, order, s)
+        weight, at_s = weigh_at(model, work, series, s)
         if abs(at_s - level) <= -_CROSSING_TOLERANCE * level + 1e-15:
             break
         if at_s > level:
             low = s
         else:
             high = s
-    return s
+    return s, weight, at_s
 
 
-@subroutine
+@inlined
 def step_towards(
     voyage: Voyage, run: int, stop: float, level: float, watch: Watch | None
 ) -> tuple[float, bool]:
@@ -125,30 +179,42 @@ def step_towards(
 
     Returns the logarithm of the weight that the step left, and whether it was cut short.
     """
-    model, work, clock, reports = voyage.model, voyage.work, voyage.clock, voyage.reports
-    time, size = clock[TIME], model.drift.size
-    order, span, end = next_step(
-        model.drift, model.pieces, voyage.control, work, clock, stop, voyage.max_steps
-    )
-    if clock[STATUS] or voyage.work.team.cancelled[0]:
+    model, work, clock, times = voyage.model, voyage.work, voyage.clock, voyage.reports.times
+    time, control, drift, pieces = clock[TIME], voyage.control, model.drift, model.drift.pieces
+    if clock[STEPS] >= voyage.max_steps:
+        clock[STATUS] = OUT_OF_STEPS
         return 0.0, False
-    s, crossed = (end - time) / span, False
-    if level > -np.inf:
-        at_end = _log_weight(model, work, order, s)
-        crossed = at_end < level
-        if crossed:
-            s = _crossing(model, work, order, s, at_end, level)
-            end = min(end, time + s * span)
+    piece, trial = begin_step(drift.generator, pieces, control, work, time, stop)
+    span = trial - time
+    if len(work.local):
+        order, fraction = expand(drift.generator, pieces, piece, time, span, control, work)
+        series = Series(order, 0j)
+    else:
+        share = span / (pieces.edges[-1] - pieces.edges[0])
+        # Dials read the rows as they are, so for them the mean stays in.
+        least = _LEAST_TURN if watch is None else np.inf
+        accuracy, first = Accuracy(control.atol, control.rtol, share, least), np.int64(0)
+        series, fraction = exponential(model, drift, voyage.factors, first, work, span, accuracy)
+    end = end_step(clock, trial, fraction, stop, pieces.edges[piece + 1])
+    if clock[STATUS] or work.team.cancelled[0]:
+        return 0.0, False
+    s = (end - time) / span
+    weight, fallen = weigh_at(model, work, series, s)
+    crossed = fallen < level
+    if crossed:
+        s, weight, fallen = _crossing(model, work, series, s, fallen, level)
+        end = min(end, time + s * span)
     if watch is not None:
-        scan(watch.dials, watch.signs, model.drift, work, order, time, span, s, clock[STEPS] == 0)
-    index = int(clock[OUTPUTS])
-    while index < len(reports.times) and reports.times[index] <= end:
-        spare = row(work, np.int64(SPARE))
-        evaluate(work, order, (reports.times[index] - time) / span, size, spare)
-        _report(model, work, reports, run, index)
+        generator, fresh = drift.generator, clock[STEPS] == 0
+        scan(watch.dials, watch.signs, generator, work, series.order, time, span, s, fresh)
+    index, spare = int(clock[OUTPUTS]), row(work, SPARE)
+    while index < len(times) and times[index] <= end:
+        within = (times[index] - time) / span
+        sum_terms(work.vectors, work.stride, series.order, within, model.size, spare)
+        _report(voyage, run, index, spare, voyage.phase[0] + within * series.mean.imag)
         index += 1
-    if not move(work, order, s, size, voyage.control):
+    if not arrive(voyage, series, s, weight):
         clock[STATUS] = OVERFLOW
     clock[TIME], clock[OUTPUTS] = end, index
     clock[STEPS] += 1
-    return math.log(normalise(model, work.vectors, np.int64(WIDTH))), crossed
+    return fallen, crossed

@@ -45,7 +45,7 @@ class _Simulator:
         self.control = make_control(settings, scale, process.starts.dtype)
         self.slots = np.where(process.keep, process.keep.cumsum() - 1, -1)
         self._idle_workspaces: list[Workspace] = []
-        self.models.of(self.members[0])
+        self._first_model = self.models.of(self.members[0])
 
     def cancel(self) -> None:
         self.cancelled[0] = True
@@ -64,11 +64,12 @@ class _Simulator:
 
         def worker(indices: Iterator[int]) -> None:
             for index in indices:
-                model = self.models.of(self.members[index])
+                model = self.models.of(self.members[index]) if index else self._first_model
                 work, limit = self._workspace(model), self.settings.max_steps
-                factors = np.empty(1 + model.channels.pieces.polynomials.shape[1])
+                factors = np.ones(1 + model.channels.pieces.polynomials.shape[1])
                 reports = Reports(times, self.slots, readings[index], states[index])
-                voyage = Voyage(model, self.control, limit, work, factors, reports, clocks[index])
+                clock, phase = clocks[index], np.zeros(1)
+                voyage = Voyage(model, self.control, limit, work, factors, reports, clock, phase)
                 sail(index, voyage, starts[index])
                 if not clocks[index, STATUS]:  # or it may hold NaN
                     self._idle_workspaces.append(work)
@@ -99,7 +100,7 @@ class _Simulator:
         try:
             return self._idle_workspaces.pop()
         except IndexError:
-            work = make_workspace(model.drift, model.pieces, self.cancelled)
+            work = make_workspace(model.drift.generator, model.drift.pieces, self.cancelled)
         if len(model.forms.dense.sides):
             return work._replace(matrices=np.empty((3, *self.process.starts.shape[-2:]), complex))
         return work
