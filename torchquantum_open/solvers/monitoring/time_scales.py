@@ -10,6 +10,7 @@ operators would do as bounds, but they grow with the cutoff, where no state goes
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -53,13 +54,14 @@ def rates(process: Diffusion, states: Tensor, dormant: Sum = ()) -> np.ndarray:
     drift = {k: _map(terms) for k, terms in by_coefficient(process.system.terms).items()}
     if dormant:
         drift[_DORMANT] = _map(dormant)
-    moves = [G(states) for G in drift.values()]
+    moves = {k: G(states) for k, G in drift.items()}
     variance, bent, turned = np.zeros((3, len(process.edges) - 1))
     for channel in process.channels[::2]:
         for j, terms in by_coefficient(channel).items():
             B = _map(terms)
-            turns = {k: _commutator(G, B)(states) for k, G in drift.items()}
-            own = _variance(process, terms, states, [*moves, *turns.values()])
+            once, after = B(states), {k: B(move) for k, move in moves.items()}
+            turns = {k: G(once) - after[k] for k, G in drift.items()}
+            own = _variance(process, terms, states, once, [*moves.values(), *turns.values()])
             if own == 0:
                 continue
             size, slope = sizes.of(j), sizes.of(j, 1)
@@ -69,11 +71,12 @@ def rates(process: Diffusion, states: Tensor, dormant: Sum = ()) -> np.ndarray:
             turned += own**0.5 * slope
             bent += own**0.5 * sizes.of(j, 2) / unit
             for k, G in drift.items():
-                once, turn = _commutator(G, B), _largest(turns[k])
+                turn = _largest(turns[k])
                 turned += turn * sizes.of(k) * size
                 bent += turn * (sizes.of(k, 1) * size + 2 * sizes.of(k) * slope) / unit
                 for outer, F in drift.items() if turn else ():
-                    bend = _largest(_commutator(F, once)(states))
+                    # [F, [G, B]] Y, from the products at hand
+                    bend = _largest(F(turns[k]) - G(after[outer]) + B(G(moves[outer])))
                     bent += bend * sizes.of(outer) * sizes.of(k) * size / unit
     return np.sqrt(bent + np.sqrt(variance) * turned + variance**2)
 
@@ -91,44 +94,42 @@ class _Sizes:
         return self._peaks[order][:, column] / self._widths**order
 
 
-def _variance(process: Diffusion, terms: Sum, states: Tensor, pushes: Sequence[Tensor]) -> float:
+def _variance(
+    process: Diffusion, terms: Sum, states: Tensor, once: Tensor, pushes: Sequence[Tensor]
+) -> float:
     """The largest ‖(B − ⟨B⟩) Z‖²/‖Z‖², for Z a state or a direction in which it is pushed.
 
-    An eigenstate of B has no variance itself, but what leaks out of it does.
+    An eigenstate of B has no variance itself, but what leaks out of it does. `once` is B Y.
     """
     B = _map(terms)
     raised = _map([Term(t.left and t.left.dag(), t.right and t.right.dag()) for t in terms])
-    mean = _overlap(states, B(states)) / _overlap(states, states)
-    largest = 0.0
+    squares = _overlap(states, states)
+    mean = _overlap(states, once) / squares
     rounding = 1e3 * torch.finfo(states.dtype).eps * max(map(_largest, pushes))
-    for push in (states, raised(states), *pushes):
+    ratios = [_norm(once - mean * states) / ((1 + 1e-6) * _norm(states))]
+    for push in (raised(states), *pushes):
         # A push that is nothing but round-off has no direction.
-        floor = 1e-6 * _norm(push) + (0 if push is states else rounding)
-        if push is not states:
-            push = push - _overlap(states, push) / _overlap(states, states) * states
-        ratio = _norm(B(push) - mean * push) / (_norm(push) + floor)
-        largest = max(largest, float(host_array(ratio.nan_to_num().max())))
+        floor = 1e-6 * _norm(push) + rounding
+        push = push - _overlap(states, push) / squares * states
+        ratios.append(_norm(B(push) - mean * push) / (_norm(push) + floor))
+    largest = max(float(host_array(ratio.nan_to_num().max())) for ratio in ratios)
+    excess = _excess_noise(process, states, once, B(once))
     # On a density matrix B acts from both sides.
-    return max(largest**2 * (2 if process.is_ket else 1), 2.5 * _excess_noise(process, B, states))
+    return max(largest**2 * (2 if process.is_ket else 1), 2.5 * excess)
 
 
-def _excess_noise(process: Diffusion, B: Map, states: Tensor) -> float:
+def _excess_noise(process: Diffusion, states: Tensor, once: Tensor, twice: Tensor) -> float:
     """The largest rate at which a signal's variance departs from that of white noise."""
-    once = B(states)
     if process.is_ket:
         mean = 2 * _overlap(states, once).real
-        square = 2 * (_overlap(states, B(once)) + _overlap(once, once)).real
+        square = 2 * (_overlap(states, twice) + _overlap(once, once)).real
     else:
-        mean, square = process.weight(once), process.weight(B(once))
+        mean, square = process.weight(once), process.weight(twice)
     return float(host_array((square - mean * mean).abs().max()))
 
 
 def _map(terms: Sequence[Term]) -> Map:
-    return lambda y: torch.stack(torch.broadcast_tensors(*(t.apply(y) for t in terms))).sum(0)
-
-
-def _commutator(first: Map, second: Map) -> Map:
-    return lambda y: first(second(y)) - second(first(y))
+    return lambda y: reduce(torch.add, (term.apply(y) for term in terms))
 
 
 def _overlap(a: Tensor, b: Tensor) -> Tensor:
