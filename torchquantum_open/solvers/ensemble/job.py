@@ -24,6 +24,8 @@ from torchquantum_open.solvers.schedule import Times
 
 # A chunk on the native engine: at most about half a second, so that little is lost to Ctrl-C.
 _NATIVE_WORK, _NATIVE_TRAJECTORIES, _NATIVE_ENTRIES, _FEWEST_CHUNKS = 5e8, 256, 1 << 21, 8
+# It is set up and tallied under the GIL, so a job is cut into fewer if they would be below this.
+_BRIEF_WORK = 4e7
 # A chunk on the torch engine: as much as fits. A backward pass holds more for each state.
 _TORCH_TRAJECTORIES, _TORCH_ENTRIES, _TORCH_COPIES, _TRACKED_COPIES = 2048, 1 << 24, 64, 256
 
@@ -120,7 +122,10 @@ class Job:
         products = 3 * radians + 10 * (steps + len(process.edges)) + 4 * len(process.times)
         work = members * products * (size * process.entries_per_row() + 100)
         fitting = min(_NATIVE_WORK / work, _NATIVE_ENTRIES / (members * (reported + steps + size)))
-        return max(1, int(min(_NATIVE_TRAJECTORIES, fitting, math.ceil(total / _FEWEST_CHUNKS))))
+        chunks = (
+            _FEWEST_CHUNKS if total * work > _FEWEST_CHUNKS * _BRIEF_WORK else _FEWEST_CHUNKS // 2
+        )
+        return max(1, int(min(_NATIVE_TRAJECTORIES, fitting, math.ceil(total / chunks))))
 
     def samples(self, runs: Runs) -> Samples:
         times = self.process.times
