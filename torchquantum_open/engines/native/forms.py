@@ -23,7 +23,7 @@ def _sum_forms(
 def quadratic_forms(operator: Sparse, kets: Tensor) -> Tensor:
     """⟨ψ|operator|ψ⟩ for each ψ along the last axis of `kets`. Both are plain; it has no batch."""
     flat, values = (
-        np.require(host_array(tensor), np.complex128, "CW")
+        np.require(host_array(tensor), np.complex128, ["C", "W"])
         for tensor in (kets.reshape(-1, kets.shape[-1]), operator.values)
     )
     out = np.empty(len(flat), np.complex128)

@@ -175,9 +175,17 @@ class Run:
         if not only_runs or not in_taylor_steps or not load.radians < 10 * radians:
             return np.arange(count)
         common = Common(
-            *(load.generator, pairs.rows, mixing_of(self.channels, pairs.sparse)),
-            *(space.members, space.positions, self.edges),
-            *(outputs.times, outputs.functionals, outputs.slots, self.settings.max_steps, radians),
+            load.generator,
+            pairs.rows,
+            mixing_of(self.channels, pairs.sparse),
+            space.members,
+            space.positions,
+            self.edges,
+            outputs.times,
+            outputs.functionals,
+            outputs.slots,
+            self.settings.max_steps,
+            radians,
         )
         members, taken = np.array(self.members), np.zeros(count, np.bool_)
         kept = outputs.states.reshape(count, -1)

@@ -111,7 +111,7 @@ def _shared_place(draft: _Draft, at: int, weights: np.ndarray, free: int, seen: 
     key = np.float64(total(vector * load(_PROBE, 0))).view(np.uint64)
     half = np.uint64(32)
     bucket = ((key ^ key >> half) * _HASH_MULTIPLIER >> half) * np.uint64(len(seen)) >> half
-    place = np.int64(seen[bucket])
+    place = int(np.int64(seen[bucket]))
     known = place < free
     for lane in range(WIDTH):
         known &= weights[np.uint64(place + lane)] == draft.values[np.uint64(at + lane)]
