@@ -73,13 +73,14 @@ def test_every_kind_of_term_matches_the_matrix_exponential(method, device, stora
 
 @pytest.mark.parametrize("entries", [0, PLAIN_ENTRIES])
 @pytest.mark.parametrize("batches", [((), (), ()), ((2,), (), ()), ((), (2,), ())])
+@first_of_each_family
 def test_factored_and_assembled_sparse_forms_agree_with_the_exponential(
-    monkeypatch, entries, batches
+    monkeypatch, method, entries, batches
 ):
     monkeypatch.setattr(forward, "PLAIN_ENTRIES", entries)
     case = random_problem(n=66, m=2, batches=batches, storage=sparse)
     assert condense(case, entries).state.shape[-1] == (1 if entries else 2)
-    assert distance(solve(case)[1], exact(case)[..., case.keep, :, :]) < 3e-6
+    assert distance(solve(case, method=method)[1], exact(case)[..., case.keep, :, :]) < 3e-6
 
 
 def test_one_sided_terms_merge_by_side_and_coefficient():
@@ -88,12 +89,14 @@ def test_one_sided_terms_merge_by_side_and_coefficient():
     assert len(kinds) == len(set(kinds)) == 6
 
 
-def test_sixteen_spins_stay_sparse_and_their_empty_state_does_not_dilute_the_error():
+@first_of_each_family
+def test_sixteen_spins_stay_sparse_and_their_empty_state_does_not_dilute_the_error(method):
     index = np.arange(2**16)
     flip = Sparse.from_entries((2**16, 2**16), index, index ^ 1, tensor(np.full(2**16, -1j)))
     large, small = Monitor(), Monitor()
-    _, states = solve(problem([Term(flip)], tensor(np.eye(2**16, 1)), [0, 0.5]), large)
-    solve(rabi([0, 0.5]), small)
+    case = problem([Term(flip)], tensor(np.eye(2**16, 1)), [0, 0.5])
+    _, states = solve(case, large, method=method)
+    solve(rabi([0, 0.5]), small, method=method)
     assert distance(states[-1, :2, 0], [math.cos(0.5), -1j * math.sin(0.5)]) < 1e-7
     assert large.steps == small.steps
 
@@ -118,11 +121,12 @@ def test_error_falls_with_the_tolerance_at_the_order_of_the_method(method):
     assert order > int(method[-1]) - 0.5
 
 
-def test_smooth_complex_drive_matches_scipy():
+@first_of_each_family
+def test_smooth_complex_drive_matches_scipy(method):
     a = destroy(6)
     drive = fitted(lambda t: np.exp(2j * t), np.linspace(0, 2, 5))
     terms = [*lindblad(a.mH @ a, [a]), Term(Dense(a.mH - a), None, 0)]
-    _, states = solve(problem(terms, vacuum(6), [0, 0.3, 2], drive))
+    _, states = solve(problem(terms, vacuum(6), [0, 0.3, 2], drive), method=method)
     a, n = a.numpy(), np.diag(np.arange(6))
 
     def slope(t, y):
@@ -194,9 +198,10 @@ def test_each_member_meets_the_tolerance_by_itself(method):
     assert not states[1].any()
 
 
-def test_a_generator_of_zero_and_an_atol_of_zero():
-    assert distance(solve(rabi([0, 5], 0.0))[1][-1], GROUND) == 0
-    _, states = solve(rabi([0, 2]), atol=0)
+@first_of_each_family
+def test_a_generator_of_zero_and_an_atol_of_zero(method):
+    assert distance(solve(rabi([0, 5], 0.0), method=method)[1][-1], GROUND) == 0
+    _, states = solve(rabi([0, 2]), atol=0, method=method)
     assert distance(excited_population(states[-1]), math.sin(2) ** 2) < 1e-6
 
 
@@ -232,7 +237,8 @@ def test_blocks_are_bounded_and_come_before_the_solve_ends(monkeypatch, method, 
     assert fractions == sorted(fractions)
     assert fractions[-1] == pytest.approx(1)
     assert monitor.evaluations >= 6 * monitor.steps
-    assert len(set(fractions)) >= monitor.steps
+    # Taylor steps report their outputs as well.
+    assert 0 <= len(fractions) - monitor.steps <= (len(times) if method == "taylor" else 0)
 
 
 @methods
@@ -240,6 +246,13 @@ def test_max_step(method):
     monitor = Monitor()
     solve(rabi([0, 1], 0.0), monitor, max_step=0.125, method=method)
     assert monitor.steps == 8
+
+
+@methods
+def test_short_steps_before_a_pulse_are_not_called_stiff(method):
+    case = problem(schroedinger(SX, 0), GROUND, [0, 1.1], table([0, 1, 1.1], [[[1e-30]], [[10]]]))
+    _, states = solve(case, method=method, max_step=1 / 60)
+    assert distance(excited_population(states[-1]), math.sin(1) ** 2) < 1e-6
 
 
 @methods

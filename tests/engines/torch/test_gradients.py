@@ -41,6 +41,7 @@ from torchquantum_open.engines.torch.leg import Leg
 modes = pytest.mark.parametrize("gradient", ["adjoint", "backprop"])
 methods = pytest.mark.parametrize("method", ["taylor", "dopri5", "dopri8"])
 families = pytest.mark.parametrize("method", ["taylor", "dopri8"])
+first_of_each_family = pytest.mark.parametrize("method", ["taylor", "dopri5"])
 
 
 def real(value):
@@ -104,7 +105,7 @@ def assert_close(found, expected, tolerance):
 
 @modes
 @pytest.mark.parametrize("device", DEVICES)
-@families
+@methods
 @pytest.mark.parametrize(
     "case",
     [
@@ -129,7 +130,7 @@ def test_only_wanted_tensors_get_a_gradient(method, wanted):
 
 
 @modes
-@pytest.mark.parametrize("method", ["taylor", "dopri5"])
+@first_of_each_family
 def test_single_precision(gradient, method):
     case = random_problem()
     single = converted(case, dtype=torch.complex64)
@@ -173,17 +174,20 @@ def test_each_power_of_the_table_under_a_generator_of_zero(gradient, method):
 
 
 @modes
-def test_a_start_of_zero(gradient):
+@first_of_each_family
+def test_a_start_of_zero(gradient, method):
     case = problem(schroedinger(SX), 0 * GROUND, [0, 3], observables=[GROUND.mT])
-    (found,) = gradients(*tracking(case, {0}), last_reading, gradient)
+    (found,) = gradients(*tracking(case, {0}), last_reading, gradient, method=method)
     assert distance(found[:, 0], [1j * math.sin(3), math.cos(3)]) < 1e-6
 
 
 @modes
-def test_a_tensor_used_twice_counts_twice_and_no_more(gradient):
+@first_of_each_family
+def test_a_tensor_used_twice_counts_twice_and_no_more(gradient, method):
     rate = real(0.5).requires_grad_()
     case = problem(2 * schroedinger(rate * SX), GROUND, [0, 1], observables=[GROUND.mT])
-    assert distance(gradients(case, [rate], last_reading, gradient)[0], -2 * math.sin(1)) < 1e-6
+    (found,) = gradients(case, [rate], last_reading, gradient, method=method)
+    assert distance(found, -2 * math.sin(1)) < 1e-6
 
 
 def damped_qubit(drive, duration):
@@ -191,18 +195,19 @@ def damped_qubit(drive, duration):
     return problem(terms, projector(GROUND), [0, duration], observables=[projector(EXCITED)])
 
 
-@families
+@first_of_each_family
 def test_the_adjoint_is_stable_under_long_dissipation(method):
     drive = real(1.0).requires_grad_()
     (found,) = gradients(damped_qubit(drive, 100), [drive], last_reading, method=method)
     assert distance(found, 2 / 9) < 1e-6
 
 
-def test_the_adjoint_of_an_oscillator_whose_top_levels_decay_fast():
+@first_of_each_family
+def test_the_adjoint_of_an_oscillator_whose_top_levels_decay_fast(method):
     drive, a = real(0.5).requires_grad_(), destroy(16)
     terms = lindblad(drive * (a + a.mH), [a])
     case = problem(terms, vacuum(16), [0, 5], observables=[a.mH @ a])
-    (found,) = gradients(case, [drive], last_reading)
+    (found,) = gradients(case, [drive], last_reading, method=method)
     assert distance(found, 4 * (1 - math.exp(-2.5)) ** 2) < 1e-5
 
 
@@ -240,7 +245,7 @@ def test_recomputation_holds_few_states_and_frees_them(monkeypatch):
 @pytest.mark.parametrize(
     ("weight", "unit", "split"), [(1e-20, 1, 1), (1e20, 1e-9, 1), (1, 1, 1e12)]
 )
-@families
+@first_of_each_family
 def test_the_adjoint_ignores_the_scales_of_loss_time_and_parameters(method, weight, unit, split):
     def run(weight, unit, split):
         ramp = real([[[0, 2 * split]]]).requires_grad_()
@@ -258,7 +263,7 @@ def test_the_adjoint_ignores_the_scales_of_loss_time_and_parameters(method, weig
     assert distance(found[0], [-math.sin(1), -math.sin(1) / 2]) < 1e-6
 
 
-@families
+@first_of_each_family
 def test_a_member_with_a_tiny_cotangent_keeps_its_accuracy(method):
     frequencies = real([0.0, 3.0]).requires_grad_()
     weights = real([1, 1e-15])
@@ -268,7 +273,7 @@ def test_a_member_with_a_tiny_cotangent_keeps_its_accuracy(method):
     assert distance(found[1, :, 0] * 1e15, [1j * math.sin(3), math.cos(3)]) < 1e-6
 
 
-@families
+@first_of_each_family
 def test_the_pullback_can_be_called_again(method):
     case = problem(lindblad(SX, [LOWER]), projector(GROUND), [0, 0.4, 1], None, [SZ])
     block, pullback = engine.record(case, [True] * 5, Settings(method=method), Monitor())
@@ -288,7 +293,7 @@ def test_a_cotangent_that_is_not_finite_spoils_only_what_it_can_reach():
 
 
 @modes
-@families
+@first_of_each_family
 def test_many_drives_in_any_order(gradient, method):
     weights = real([[[[0.3], [-0.7], [0.5]]], [[[1.0], [0.2], [0.0]]]])
     terms = [
@@ -303,9 +308,10 @@ def test_many_drives_in_any_order(gradient, method):
     assert_close(found, exact_gradients(case, mixed_loss), 2e-6)
 
 
-def test_record_raises_on_failure():
+@first_of_each_family
+def test_record_raises_on_failure(method):
     with pytest.raises(IntegrationFailure, match="stiff"):
-        engine.record(damped_qubit(1e13, 1), [True] * 5, Settings(), Monitor())
+        engine.record(damped_qubit(1e13, 1), [True] * 5, Settings(method=method), Monitor())
 
 
 def population(frequency, method):
@@ -359,7 +365,8 @@ def test_forward_mode_through_every_tensor_matches_a_finite_difference(method):
     assert distance(found / (loss(0.5 + 1e-5) - loss(0.5 - 1e-5)) * 2e-5, 1) < 1e-6
 
 
-def test_an_untracked_solve_inside_a_transform():
+@pytest.mark.parametrize("method", ["taylor", "propagator", "dopri5"])
+def test_an_untracked_solve_inside_a_transform(method):
     constant = problem(schroedinger(SX), GROUND, [0, 1], observables=[GROUND.mT])
-    found = torch.func.grad(lambda x: x * last_reading(*solve(constant)))(real(1.0))
+    found = torch.func.grad(lambda x: x * last_reading(*solve(constant, method=method)))(real(1.0))
     assert distance(found, math.cos(1)) < 1e-6

@@ -82,6 +82,34 @@ def test_steps_take_over_after_an_overflow(monkeypatch, dtype, reached):
     assert distance(states[:, 0, 0].log(), times[:reached]) < 1e-6
 
 
+def cascade(gain):
+    """A generator whose exponential swells by gain⁴ before it decays, and that exponential."""
+    shift, times = gain * np.eye(5, k=1), np.array([0, 1, 5, 20])
+    powers = [np.linalg.matrix_power(shift, k) / math.factorial(k) for k in range(5)]
+    flows = [math.exp(-t) * sum(t**k * power for k, power in enumerate(powers)) for t in times]
+    return shift - np.eye(5), times, np.array(flows)
+
+
+@pytest.mark.parametrize("method", [None, "propagator"])
+def test_steps_take_over_where_squaring_would_cancel(method):
+    generator, times, flows = cascade(8)
+    # Any basis that mixes the levels will do. This change and its inverse are exact in binary.
+    change, inverse = np.tri(5), np.eye(5) - np.eye(5, k=-1)
+    hamiltonian = tensor(1j * change @ generator @ inverse)
+    case = problem(schroedinger(hamiltonian), tensor(change[:, -1:]), times)
+    _, states = solve(case, method=method)
+    for state, expected in zip(states, change @ flows[..., -1:], strict=True):
+        assert distance(state, expected) < 1e-6 * abs(expected).max()
+
+
+def test_growth_that_does_not_cancel_keeps_the_propagator():
+    generator, times, flows = cascade(64)
+    case = problem(schroedinger(tensor(1j * generator)), tensor(np.eye(5)), times)
+    _, states = solve(case, monitor := Monitor())
+    assert monitor.methods == {"propagator"}
+    assert distance(states, flows) < 1e-12 * flows.max()
+
+
 def test_the_choice_follows_the_cost():
     def chosen(case):
         solve(case, monitor := Monitor())

@@ -57,6 +57,16 @@ def test_the_tolerance_holds_for_the_whole_solve(rtol):
     assert distance(states[-1, :, 0], turned(500)) < rtol
 
 
+@pytest.mark.parametrize("idle", [False, True], ids=["constant", "after a step without limit"])
+def test_rtol_holds_for_an_entry_that_decays_within_a_step(idle):
+    terms = schroedinger(-1j * projector(EXCITED), 0 if idle else None)
+    for duration in range(4, 40, 3):
+        switch = table([-1e-3, 0, duration], [[[0]], [[1]]]) if idle else None
+        case = problem(terms, EXCITED, [-1e-3 * idle, duration], switch)
+        _, states = solve(case, method="taylor", atol=0)
+        assert distance(states[-1, 0, 0] * math.exp(duration), 1) < 1e-6
+
+
 @pytest.mark.parametrize("power", [1, 3, 7, 12])
 def test_terms_that_vanish_do_not_end_the_series(power):
     polynomial = np.zeros((1, 1, power + 1))

@@ -1,4 +1,4 @@
-"""Where the adjoint resets the state, which is unstable backwards wherever it decays forwards."""
+"""Where torchdiffeq's adjoint resets the state, which is unstable backwards where it decays."""
 
 from collections.abc import Sequence
 

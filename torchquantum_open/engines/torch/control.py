@@ -82,7 +82,8 @@ class Limits:
         if self.monitor.steps >= self.settings.max_steps:
             raise IntegrationFailure.out_of_steps(time)
         # Later pieces count by their strength, so that a brief strong pulse is not called stiff.
-        later = piece.radians_after / piece.rate if piece.rate > 0 else 0.0
+        # A step that turns less than a radian, as max_step may make it, says nothing about them.
+        later = step * piece.radians_after / max(1.0, piece.rate * step)
         settled = self._attempts % _SETTLING_STEPS == 0
         if (
             not elapsed + step > elapsed

@@ -76,7 +76,7 @@ def _states(
         for state in propagator.states(monitor, tracked):
             done += 1
             yield state
-    # If the propagator overflowed, steps find out where the state does.
+    # Steps finish what the propagator gave up, and find out where the state overflows.
     if done < len(problem.times):
         yield from islice(Taylor(problem, settings, monitor, tracked).states(), done, None)
 

@@ -115,7 +115,8 @@ def _from_left(matrix: Matrix, differentiable: bool) -> LinearMap:
         return partial(torch.matmul, matrix.to_dense().values.resolve_conj())
     if differentiable or matrix.batch_shape:
         return matrix.apply
-    return partial(_compressed_product, _compressed(matrix))
+    product = scaled_product(matrix, differentiable)
+    return lambda y: product(y, 1.0)
 
 
 def _compressed(matrix: Sparse) -> Tensor:
@@ -135,10 +136,3 @@ def _compressed(matrix: Sparse) -> Tensor:
             device=matrix.device,
             check_invariants=False,
         )
-
-
-def _compressed_product(matrix: Tensor, y: Tensor) -> Tensor:
-    if y.numel() == y.shape[-2]:
-        return torch.mv(matrix, y.reshape(-1)).view(y.shape)
-    rows_first = y.movedim(-2, 0)
-    return (matrix @ rows_first.flatten(1).contiguous()).view(rows_first.shape).movedim(0, -2)

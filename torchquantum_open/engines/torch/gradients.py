@@ -1,4 +1,4 @@
-"""The adjoint's parameters: real stand-ins for a problem's tensors, and their summed gradients."""
+"""Parameters of torchdiffeq's adjoint: real stand-ins for tensors, and their summed gradients."""
 
 from collections.abc import Sequence
 

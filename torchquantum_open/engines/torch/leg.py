@@ -111,7 +111,7 @@ class Leg(Flow):
         _, state_error, cotangent_error, *gradient_errors = errors
         tolerance = self.control.tolerance
         cotangent = sizes(self._cotangent)
-        allowance = tolerance.allowance(cotangent, peak(cotangent))
+        allowance = tolerance.allowance(cotangent, None)
         ratios = [self.state_ratio(state_error), (sizes(cotangent_error) / allowance).max()]
         state = torch.maximum(peak(sizes(self.earlier)), self.control.unit)
         overlap = (cotangent.sum((-2, -1), keepdim=True) * state)[..., 0]

@@ -18,6 +18,7 @@ from torchquantum_open.core.matrix import Sparse
 from torchquantum_open.core.tracking import outside_transforms, plain
 from torchquantum_open.engines.contract import BLOCK_BYTES, Monitor, Settings
 from torchquantum_open.engines.system import Problem
+from torchquantum_open.engines.torch.control import peak
 from torchquantum_open.engines.torch.pieces import cut
 from torchquantum_open.engines.torch.recurrence import Recurrence
 from torchquantum_open.engines.torch.taylor import Step
@@ -39,8 +40,8 @@ def choose(problem: Problem, settings: Settings) -> "Propagator | None":
         return None
     obstacle = _obstacle(problem, settings)
     if obstacle is None:
-        propagator = Propagator(problem)
-        obstacle = propagator.obstacle(settings)
+        propagator = Propagator(problem, settings)
+        obstacle = propagator.obstacle()
         if obstacle is None and (settings.method == "propagator" or propagator.beats_taylor()):
             return propagator
     if settings.method == "propagator":
@@ -69,15 +70,17 @@ def _obstacle(problem: Problem, settings: Settings) -> str | None:
 class Propagator:
     """Integrates dY/dt = G Y in double precision."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
         self._problem, values = problem, problem.plain()
         with outside_transforms():
             (self._piece,) = cut(values)
         self._radians = self._piece.rate * self._piece.width
         self._height = max(0, math.frexp(self._radians)[1]) + 1
+        self._rounding = self._radians * sys.float_info.epsilon
+        self._allowed = max(settings.rtol, settings.atol) / 10
 
-    def obstacle(self, settings: Settings) -> str | None:
-        if self._radians * sys.float_info.epsilon < max(settings.rtol, settings.atol) / 10:
+    def obstacle(self) -> str | None:
+        if self._rounding < self._allowed:
             return None
         return "its rounding error at these rates would exceed the tolerance"
 
@@ -92,7 +95,7 @@ class Propagator:
         return lowest + self._height * squaring < _TAYLOR_TERMS_PER_RADIAN * self._radians * term
 
     def states(self, monitor: Monitor, differentiable: bool) -> Iterator[Tensor]:
-        """Yield the state at each time, but stop early if one is not finite."""
+        """Yield the state at each time, but stop early if rounding or overflow would spoil one."""
         given, times = self._problem, self._problem.times
         problem = given.with_tensors([tensor.to(torch.complex128) for tensor in given.tensors()])
         unit = self._piece.width / 2 ** (self._height - 1)
@@ -103,6 +106,8 @@ class Propagator:
         monitor.evaluations += 2 * _ORDER
 
         yield given.state
+        if not self._rounding * _amplification(rungs) < self._allowed:
+            return
         capacity = max(1, BLOCK_BYTES // (16 * problem.state.numel()))
         for first in range(1, len(times), capacity):
             counts, remainders = np.divmod(times[first : first + capacity] - times[0], unit)
@@ -124,6 +129,24 @@ class Propagator:
         while len(rungs) < self._height:
             rungs.append(torch.add(rungs[-1] @ rungs[-1], rungs[-1], alpha=2))
         return rungs
+
+
+def _amplification(rungs: list[Tensor]) -> float:
+    """About how much more squaring rounds than for a normal generator. Not finite on overflow.
+
+    Far from normal, exp(tG) swells before it shrinks, and its square is a small difference of large
+    products. The error of that difference is magnified once more by the later squarings.
+    """
+    if len(rungs) == 1:
+        return 1.0
+    with outside_transforms():
+        ladder = torch.stack([plain(rung) for rung in rungs])
+        ladder.diagonal(dim1=-2, dim2=-1).add_(1)
+        sizes = ladder.abs()
+        lower, upper = sizes[:-1], sizes[1:]
+        # The first is at most 1 for a channel. The second ignores mere scaling, as of a tangent.
+        products = torch.minimum(peak(lower).square(), peak(lower @ lower))
+        return float((products / peak(upper).clamp_min(1)).max().square())
 
 
 def _climbed(states: Tensor, counts: np.ndarray, rungs: list[Tensor]) -> Tensor:

@@ -1,4 +1,4 @@
-"""Taylor steps, each checked once, with outputs read off the step's polynomial.
+"""Taylor steps, checked after the fact, with outputs read off the step's polynomial.
 
 The last terms of a series measure its error. If they are too large at the highest order, the same
 terms serve for a shorter step, so the work is never thrown away.
@@ -28,6 +28,8 @@ _MAX_ORDER = {torch.complex128: 30, torch.complex64: 16}
 _SERIES_BYTES, _LARGE_STATE_ORDER = 1 << 28, 10
 # A series of the highest order covers about this much of the norm's bound times the time.
 _RADIANS = 6.0
+# If less than this much of a span is accurate, the series does not show how far the state decays.
+_SUMMABLE = 0.8
 
 # The index of a piece, and the time from its start.
 Position = tuple[int, float]
@@ -150,7 +152,11 @@ class Taylor:
                 raise IntegrationFailure.overflow(time)
             self._reach = min(abs(span) / 8, _RADIANS / piece.rate)
 
-        fraction = self._fraction(error, abs(span), len(terms) - self._depth)
+        power = len(terms) - self._depth
+        fraction = self._fraction(error, abs(span), power)
+        if fraction < _SUMMABLE:
+            error = self._error(piece, start, _shortened(terms, fraction))
+            fraction *= min(1.0, self._fraction(error, fraction * abs(span), power))
         # The reach of a series grows about as the square of its order.
         reach = 1.1 * fraction * abs(span) * (self._max_order / (len(terms) - 1)) ** 2
         self._reach = reach if fraction < 1 else max(reach, self._reach)
@@ -207,14 +213,15 @@ class Taylor:
     def _error(self, piece: Piece, start: float, terms: Tensor) -> float:
         """The size of all the terms that later ones depend on. Here the host waits for the device.
 
-        Fewer would not do: a coefficient such as t³ makes several terms in a row vanish.
+        Fewer would not do: a coefficient such as t³ makes several terms in a row vanish. They are
+        judged at both ends, since one step can shrink an entry a thousandfold.
         """
         with outside_transforms():
             terms = plain(terms)
-            sizes, tail = terms[0].abs(), terms[-self._depth :].abs()
+            sizes, tail = torch.stack([terms[0], terms.sum(0)]).abs(), terms[-self._depth :].abs()
             allowance = self._tolerance.allowance(sizes, self.unit)
             ratios = (tail.sum(0) if self._depth > 1 else tail) / allowance
-            error, reached = torch.stack([ratios.max(), sizes.max()]).tolist()
+            error, reached = torch.stack([ratios.max(), sizes[0].max()]).tolist()
         precision = self._tolerance.precision
         if not reached < precision.max * math.sqrt(precision.eps) / max(1.0, piece.rate):
             raise IntegrationFailure.overflow(piece.start + start)
@@ -224,3 +231,10 @@ class Taylor:
         """How many spans meet their share of the tolerance, if the error grows with this power."""
         share, error = length / self._duration, max(error, 1e-30)
         return float(max((share / error) ** (1 / (power - 1)), (MIN_SHARE / error) ** (1 / power)))
+
+
+def _shortened(terms: Tensor, fraction: float) -> Tensor:
+    """The plain terms of the same series over a fraction of its span."""
+    with outside_transforms():
+        powers = tensor_on(fraction ** np.arange(len(terms)), terms.device)
+        return (plain(terms).movedim(0, -1) * powers.to(terms.dtype)).movedim(-1, 0)
