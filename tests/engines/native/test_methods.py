@@ -118,6 +118,23 @@ def test_a_wrong_spectrum_costs_only_time(monkeypatch, factor):
     assert_close(found, expected, atol=1e-7)
 
 
+@pytest.mark.parametrize("offset", [30, 1e5])
+def test_an_offset_of_the_energy_adds_no_terms(offset):
+    H, _, _, start = random_model(3, 40, 0.1)
+    H, times = 0.1 * H, np.array([0.0, 4, 10])
+    plain, raised = (tq.sesolve(H + E, start, times, method="chebyshev") for E in (0, offset))
+    assert raised.stats["evaluations"] < 1.2 * plain.stats["evaluations"]
+    expected = exact(-1j * H.full(), start.full()[:, 0], times)[-1] * np.exp(-10j * offset)
+    assert_close(raised.final_state.full()[:, 0], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["auto", "chebyshev"])
+def test_a_start_of_zeros_stays_zero(method):
+    H, start = [SZ, [SX, lambda t: np.cos(50 * t)]], SM * GROUND.proj()
+    result = tq.mesolve(H, start, np.linspace(0, 200, 5), SM, method=method)
+    assert not result.final_state.full().any()
+
+
 def test_rates_six_decades_apart():
     top, middle, bottom = (tq.basis(3, k) for k in range(3))
     c_ops, times = [1e3 * middle * top.dag(), bottom * middle.dag()], np.geomspace(1e-8, 10, 40)

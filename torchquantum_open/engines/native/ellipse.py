@@ -27,6 +27,9 @@ SURVEY_PRODUCTS = 12
 MAX_TERMS = 4096
 # A short Arnoldi process falls about this short of the edge of a spectrum.
 _MARGIN = 1.04
+# A product that keeps less of its square than this, as under an offset of the energy, is projected
+# twice. Otherwise rounding spoils the basis, and puts false points near zero.
+_CANCELLED = 0.05
 
 
 class Ellipse(NamedTuple):
@@ -69,6 +72,22 @@ def terms_needed(rate: float, shape: float, radius: float, step: float, error: f
     return int(high)
 
 
+@subroutine
+def _project_out(work: Workspace, size: int, plane: int, j: int, hessenberg: np.ndarray) -> None:
+    """Take from product j its parts along the basis, and add them to column j."""
+    vectors, out = work.vectors, row(work, 2 + j)
+    for i in range(j + 1):
+        basis, imaginary = row(work, 1 + i), 0.0
+        real = dot(vectors, basis, out, size)
+        combine(vectors, 1.0, out, -real, basis, size)
+        if size > plane:
+            imaginary = dot(vectors, basis, out + plane, plane)
+            imaginary -= dot(vectors, basis + plane, out, plane)
+            combine(vectors, 1.0, out, imaginary, basis + plane, plane)
+            combine(vectors, 1.0, out + plane, -imaginary, basis, plane)
+        hessenberg[i, j] += complex(real, imaginary)
+
+
 @kernel
 def _arnoldi(
     generator: Generator, work: Workspace, count: int, values: np.ndarray, hessenberg: np.ndarray
@@ -90,16 +109,9 @@ def _arnoldi(
             if k:
                 combine(vectors, 1.0, out, 1.0, spare, size)
         before = dot(vectors, out, out, size)
-        for i in range(j + 1):
-            basis, imaginary = row(work, 1 + i), 0.0
-            real = dot(vectors, basis, out, size)
-            combine(vectors, 1.0, out, -real, basis, size)
-            if size > plane:
-                imaginary = dot(vectors, basis, out + plane, plane)
-                imaginary -= dot(vectors, basis + plane, out, plane)
-                combine(vectors, 1.0, out, imaginary, basis + plane, plane)
-                combine(vectors, 1.0, out + plane, -imaginary, basis, plane)
-            hessenberg[i, j] = complex(real, imaginary)
+        _project_out(work, size, plane, j, hessenberg)
+        if dot(vectors, out, out, size) < _CANCELLED * before:
+            _project_out(work, size, plane, j, hessenberg)
         norm = math.sqrt(dot(vectors, out, out, size))
         hessenberg[j + 1, j] = norm
         if not norm * norm > 1e-16 * before:
@@ -109,6 +121,8 @@ def _arnoldi(
 
 def survey(generator: Generator, work: Workspace, count: int, values: np.ndarray) -> np.ndarray:
     """Points that outline the spectrum of Σ values[k] Gₖ on `count` entries."""
+    if not count:  # a state of zeros reaches no entry
+        return np.zeros(1, np.complex128)
     hessenberg = np.zeros((SURVEY_PRODUCTS + 1, SURVEY_PRODUCTS), np.complex128)
     length = _arnoldi(generator, work, count, values, hessenberg)
     square = hessenberg[:length, :length]
