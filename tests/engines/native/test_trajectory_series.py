@@ -64,3 +64,12 @@ def test_a_signal_too_large_for_one_series():
     weights = np.exp(2 * m * signal - 2 * m**2 * 3) / 5
     close(result.final_state.full(), np.diag(weights / weights.sum()), 1e-8)
     close(result.log_likelihood, np.log(weights.sum()), 1e-7)
+
+
+@pytest.mark.parametrize("population", [1e-10, 1e-22])
+def test_a_record_revives_a_population_far_below_atol(population):
+    start, signal = tq.Qobj(np.diag([1 - population, population])), np.log(population) / 4
+    times, record = np.linspace(0, 5, 201), np.full((1, 200), signal / 5)
+    result = tq.smesolve(0 * start, start, times, [], [tq.sigmaz()], record=record)
+    close(result.final_state.full(), np.eye(2) / 2, 1e-8)
+    close(result.log_likelihood, np.log(2) + 2 * signal - 10, 1e-8)

@@ -77,7 +77,7 @@ def _exponentiate(voyage: Voyage, index: int, amount: float, share: float) -> fl
     left, gain = 1.0, 0.0
     while left > 0:
         part = min(left, _REACH / (abs(amount) * norm))
-        accuracy = Accuracy(voyage.control.atol, 0.0, part * share, 0.0)
+        accuracy = Accuracy(voyage.control.atol, voyage.control.rtol, part * share, 0.0)
         series, s = exponential(model, bank, voyage.factors, index, work, part * amount, accuracy)
         weight, grown = weigh_at(model, work, series, s)
         if not (weight > 0 and arrive(voyage, series, s, weight)):

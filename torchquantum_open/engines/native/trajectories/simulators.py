@@ -30,6 +30,8 @@ Report = Callable[[float], None] | None
 # Takes a member's index, its voyage and its starts, and runs its trajectories.
 Sail = Callable[[int, Voyage, np.ndarray], None]
 
+_FILTER_ATOL = 1e-30
+
 
 class _Simulator:
     """What both kinds share. Several threads may run trajectories at once."""
@@ -166,6 +168,13 @@ class JumpSimulator(_Simulator):
 
 class DiffusionSimulator(_Simulator):
     process: Diffusion
+
+    def __init__(self, process: Diffusion, settings: Settings) -> None:
+        super().__init__(process, settings)
+        if process.signals is not None:
+            # A given record can revive a population that was far below `atol`, and its error too.
+            rtol = max(self.control.atol, 1e-16)
+            self.control = self.control._replace(rtol=rtol, atol=_FILTER_ATOL)
 
     def run(self, draws: Draws, report: Report = None) -> Runs:
         process, shape = self.process, (len(self.members), len(draws))
