@@ -47,11 +47,11 @@ def superoperator(H, a_ops, sec_cutoff, c_ops=()):
     total = -1j * (np.kron(H, one) - np.kron(one, H.T))
     for A, S in a_ops:
         jumps = np.array([u @ u.conj().T @ A @ v @ v.conj().T for (_, u), (_, v) in pairs])
-        for frequency, X in zip(w, jumps, strict=True):
-            Y = jumps[np.abs(w - frequency) < cutoff].sum(0)
-            K = Y.conj().T @ X
-            gain = np.kron(X, Y.conj()) + np.kron(Y, X.conj())
-            total += S(frequency) / 2 * (gain - np.kron(K, one) - np.kron(one, K.conj()))
+        X = np.array([S(frequency) / 2 for frequency in w])[:, None, None] * jumps
+        Y = np.tensordot(np.abs(w[:, None] - w) < cutoff, jumps, 1)
+        K = (Y.conj().swapaxes(1, 2) @ X).sum(0)
+        gain = sum(np.einsum("kac,kbd->abcd", x, y.conj()) for x, y in ((X, Y), (Y, X)))
+        total += gain.reshape(total.shape) - np.kron(K, one) - np.kron(one, K.conj())
     for C in c_ops:
         K = C.conj().T @ C / 2
         total += np.kron(C, C.conj()) - np.kron(K, one) - np.kron(one, K.conj())
@@ -68,8 +68,8 @@ def evolved(generator, start, stop):
     return run.y[:, -1].reshape(rho.shape)
 
 
-def assert_gradient(loss, point, atol=1e-7, step=1e-4):
-    """Reverse and forward mode against central differences."""
+def assert_gradient(loss, point, atol=1e-7, step=1e-4, forward=None):
+    """Reverse mode, and forward mode along a direction, against central differences."""
     x = torch.tensor(point, dtype=torch.float64)
     steps = step * torch.eye(len(x), dtype=torch.float64)
     expected = torch.stack([(loss(x + h) - loss(x - h)) / (2 * step) for h in steps])
@@ -78,6 +78,6 @@ def assert_gradient(loss, point, atol=1e-7, step=1e-4):
     torch.testing.assert_close(
         torch.autograd.grad(loss(tracked), tracked)[0], expected, atol=atol, rtol=0
     )
-    direction = torch.linspace(0.5, 1, len(x), dtype=torch.float64)
+    direction = torch.tensor(forward or np.linspace(0.5, 1, len(x)), dtype=torch.float64)
     slope = torch.func.jvp(loss, (x,), (direction,))[1]
     torch.testing.assert_close(slope, expected @ direction, atol=2 * atol, rtol=0)

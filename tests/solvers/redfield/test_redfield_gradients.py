@@ -67,7 +67,59 @@ def test_a_parameter_that_keeps_a_degeneracy(sec_cutoff):
         U = (1j * x[0] * V).expm()
         return final(x[1] * U * DEGENERATE * U.dag(), [(A, lambda w: w * (w > 0))], sec_cutoff)
 
-    assert_gradient(loss, [0.0, 1.0], step=1e-5)
+    assert_gradient(loss, [0.0, 1.0], step=1e-5, forward=[0.0, 1.0])
+
+
+@pytest.mark.parametrize(
+    ("H", "sec_cutoff", "cause"),
+    [([0.0, 1, 1, 2.7], 0.1, "splits a degenerate level"), ([0.0, 1, 2, 3], 0, "moves two")],
+)
+def test_no_derivative_where_the_equation_jumps_at_second_order(H, sec_cutoff, cause):
+    mixing = tq.Qobj(np.diag([1.0, 0, 0.5], 1))
+
+    def loss(x):
+        return final(tq.Qobj(np.diag(H)) + x * (mixing + mixing.dag()), [(A, thermal)], sec_cutoff)
+
+    zero = torch.zeros((), dtype=torch.float64)
+    assert abs(loss(1e-4) - loss(0.0)) > 1e-3
+    for differentiate in (
+        lambda: loss(trainable(0.0)).backward(),
+        lambda: torch.func.grad(loss)(zero),
+        lambda: torch.func.jvp(loss, (zero,), (zero + 1,)),
+        lambda: torch.func.jacfwd(loss)(zero),
+    ):
+        with pytest.raises(RuntimeError, match=f"at second order.* {cause}"):
+            differentiate()
+
+
+@pytest.mark.parametrize("gap", [1e-7, 3e-6])
+def test_a_narrow_gap_does_not_magnify_the_round_off_of_a_spectrum(gap):
+    def cancelling(w):
+        return 0.05 if w == 0 else 0.1 * w / (1 - torch.exp(-w / 0.5))
+
+    H = rotated([0, 1, 1 + gap, 2])
+    assert_gradient(lambda x: final(H + x[0] * V, [(A, cancelling)], -1), [0.0], atol=5e-7)
+
+
+@pytest.mark.parametrize("unit", [1e10, 1e-12])
+def test_gradient_at_a_hamiltonian_of_zero_in_any_units(unit):
+    def loss(x):
+        a_ops = [(A, lambda w: unit * thermal(w / unit))]
+        given = (x[0] * unit * V, ket(4), [0, 2 / unit], a_ops, -1)
+        return tq.brmesolve(*given, e_ops=OBSERVED, **TIGHT).expect[0][-1]
+
+    assert_gradient(loss, [0.0])
+
+
+@pytest.mark.parametrize("driven", [False, True])
+def test_a_spectrum_whose_derivative_is_nan_is_refused(driven):
+    T = trainable(0.5)
+    for H, spectrum in (
+        (V, lambda w: torch.where(w == 0, T, w / (1 - torch.exp(-w / T)))),
+        (T * V, lambda w: 1 / (1 + torch.exp(-1e4 * w))),
+    ):
+        with pytest.raises(ValueError, match=r"a_ops\[0\] has a derivative that is not finite"):
+            final([[H, "1 + t"]] if driven else H, [(A, spectrum)], -1)
 
 
 def test_anharmonicity_at_zero():

@@ -21,6 +21,8 @@ from torchquantum_open.core.tracking import first_order_only, host_array, is_var
 class Probe:
     """Shows a function to the sampler as channels: each batch member, then its derivatives."""
 
+    _SECOND_ORDER = True
+
     def __init__(self, evaluate: Evaluate, name: str, window: Window) -> None:
         self._evaluate, self._name, self._window = evaluate, name, window
         middle = np.array([window.start + 0.37 * (window.stop - window.start)])
@@ -68,7 +70,7 @@ class Probe:
     def _follow(self, values: Tensor) -> None:
         unseen = self._watch.unseen(values)
         if leaves := self._watch.leaves + unseen:
-            self._slopes = Slopes(leaves, values)
+            self._slopes = Slopes(leaves, values, self._SECOND_ORDER)
             self._by_difference = self._watch.blind and not unseen
 
     def _derivatives(

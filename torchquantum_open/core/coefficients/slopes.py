@@ -33,7 +33,7 @@ class Slopes:
         rounding: the error that saturation leaves in the derivatives, relative to the values.
     """
 
-    def __init__(self, leaves: Sequence[Tensor], values: Tensor) -> None:
+    def __init__(self, leaves: Sequence[Tensor], values: Tensor, second: bool = True) -> None:
         self._leaves = leaves
         self._random = np.random.default_rng(1)
         present = self._joined(leaves)
@@ -41,7 +41,7 @@ class Slopes:
             [torch.finfo(leaf.dtype).eps for leaf in leaves], [leaf.numel() for leaf in leaves]
         )
         self._own_scales = np.abs(present) + (present == 0)
-        self._curved = (present == 0) | (len(present) <= FEW_PARAMETERS)
+        self._curved = second & ((present == 0) | (len(present) <= FEW_PARAMETERS))
         self._signs = self._joined([random_direction(leaf, self._random) for leaf in leaves])
         self._size = float(np.linalg.norm(host_array(values))) or 1.0
         effects, self.rounding = np.zeros(len(present)), 0.0

@@ -1,5 +1,6 @@
 """The Bloch-Redfield master equation."""
 
+import math
 import time
 from dataclasses import replace
 from typing import Any, Unpack
@@ -9,7 +10,10 @@ import torch
 from torchquantum_open.core.dims import SCALAR, Dims
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.core.tracking import is_varied
+from torchquantum_open.engines.contract import Settings
 from torchquantum_open.solvers.equation import Equation
+from torchquantum_open.solvers.events.trigger import listed_events
 from torchquantum_open.solvers.evolve import evolve, evolve_from
 from torchquantum_open.solvers.intake import Call, require_dims
 from torchquantum_open.solvers.options import Keywords
@@ -17,10 +21,15 @@ from torchquantum_open.solvers.redfield.couplings import Model, read_model
 from torchquantum_open.solvers.redfield.driven import driven_generator
 from torchquantum_open.solvers.redfield.frame import Frame
 from torchquantum_open.solvers.redfield.generator import Generator, Stationary, operator_form
+from torchquantum_open.solvers.redfield.stepping import solve_by_steps
+from torchquantum_open.solvers.redfield.switches import NO_SECULAR
 from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.schedule import saved_times
 from torchquantum_open.solvers.segment import LinearStage
 
 __all__ = ["brmesolve"]
+
+_FEW_LEVELS, _MAX_LEVELS = 3, 40
 
 
 def brmesolve(
@@ -59,6 +68,11 @@ def brmesolve(
     call = Call("brmesolve", tlist, keywords)
     model = read_model(H, a_ops, c_ops, sec_cutoff, call)
     start = _density_matrix(call.qobj(psi0, "psi0"), model)
+    if _is_stepped(model, call):
+        closed = Equation(
+            operator_form(model._replace(couplings=[]), []).parts, start, hermitian_if=[]
+        )
+        return solve_by_steps(model, closed, e_ops, call, started)
     generator = _generator(model, call)
     stacked = bool(generator.stacked or generator.given)
     parts = generator.on_columns(model) if stacked else generator.parts
@@ -77,6 +91,27 @@ def brmesolve(
         raise
     frame.restore(result)
     return result
+
+
+def _is_stepped(model: Model, call: Call) -> bool:
+    """Whether a driven secular equation is better not tabulated, and needs no engine."""
+    n, options = model.H.parts[0][0].shape[0], call.options
+    if not (model.is_driven and math.isfinite(model.sec_cutoff)) or n <= _FEW_LEVELS:
+        return False
+    if n > _MAX_LEVELS:
+        raise ValueError(
+            f"a driven H with a secular approximation may have {_MAX_LEVELS} levels at most, "
+            f"got {n}; {NO_SECULAR}"
+        )
+    settings, usual = options.settings, Settings()
+    times = (call.tlist, saved_times(call.tlist, options.saveat, None, False))
+    return not (
+        listed_events(call)
+        or any(C.issuper for C in model.c_ops)
+        or any(is_varied(t.tensor) for t in times)
+        or (settings.engine, settings.method, settings.gradient)
+        != (usual.engine, usual.method, usual.gradient)
+    )
 
 
 def _generator(model: Model, call: Call) -> Generator:

@@ -66,6 +66,8 @@ def read_model(H: Any, a_ops: Any, c_ops: Any, sec_cutoff: Any, call: Call) -> M
         A = call.operator(operator, f"the operator of a_ops[{index}]")
         require_dims(A.name, A.dims, hamiltonian.dims, "H")
         couplings += _couplings(A, spectrum, f"the spectrum of a_ops[{index}]", call)
+    for coupling in couplings:
+        coupling.spectrum.unit = 1 / (float(np.ptp(call.span)) or 1.0)
     return Model(hamiltonian, couplings, collapses, _read_cutoff(sec_cutoff))
 
 

@@ -7,7 +7,6 @@ It is exact to first order only, and callers fence it.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,8 +16,9 @@ from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.tracking import host_array, is_varied, outside_transforms, plain
 from torchquantum_open.solvers.redfield.spectra import Spectrum
 
-# Below this fraction of the largest energy, a slope is more accurate than a divided difference.
-_NEAR = 1e-8
+# Below some fraction of the largest energy, a slope is more accurate than a divided difference.
+# The spectrum's own scale chooses it between these.
+_NEAREST, _NEAR = 1e-8, 1e-6
 
 
 class Eigenbasis:
@@ -57,12 +57,18 @@ class Eigenbasis:
         self._slopes: dict[Spectrum, Tensor] = {}
         if not is_varied(H):
             return
-        near = _differences(merged(self.energies, np.maximum(_NEAR * scale, self.noise))) == 0
-        if (near.sum(-1) > 1).any():
-            slopes = {S: S.slope_at_zero(float(scale.max()) or 1.0, times) for S in spectra}
-            self._slopes = {S: slope for S, slope in slopes.items() if slope is not None}
-            self.is_rigid = secular or len(self._slopes) < len(slopes)
-            self.together = self.together if self.is_rigid else near
+
+        def within(gap: np.ndarray) -> np.ndarray:
+            return _differences(merged(self.energies, np.maximum(gap, self.noise))) == 0
+
+        if (within(_NEAR * scale).sum(-1) > 1).any():
+            slopes = {S: S.slope_at_zero(float(scale.max()), times) for S in spectra}
+            smooth = {S: slope for S, slope in slopes.items() if slope is not None}
+            self._slopes = {S: slope.value for S, slope in smooth.items()}
+            self.is_rigid = secular or len(smooth) < len(slopes)
+            if not self.is_rigid:
+                reach = min((slope.reach for slope in smooth.values()), default=0.0)
+                self.together = within(np.clip(reach, _NEAREST * scale, _NEAR * scale))
         self.change = self.inside(H - value)
         self.shift = self.change * self.tensor(self.together)
         inverse_gaps = 1 / np.where(self.together, np.inf, self.frequencies)
@@ -85,19 +91,18 @@ class Eigenbasis:
         diagonal = torch.diag_embed(self.tensor(self.energies)).to(self.vectors.dtype)
         return diagonal if self.shift is None else diagonal + self.shift
 
-    @cached_property
-    def frequency_shifts(self) -> Tensor:
-        """Zero, with the derivative of `frequencies` if no level splits."""
-        assert self.shift is not None
-        shifts = self.shift.diagonal(dim1=-2, dim2=-1).real
-        return shifts[..., None, :] - shifts[..., None]
-
     def filtered(self, B: Tensor, spectrum: Spectrum) -> Tensor:
         """Λ with the entries ½ S(ω) B, for B in this basis."""
         result = self._values(spectrum, self.tensor(self.frequencies)) * B
         if self.shift is not None:
             result = result + self._times_slope(B @ self.shift - self.shift @ B, spectrum)
         return result / 2
+
+    def require_finite_slopes(self, filtered: Tensor, spectrum: Spectrum) -> None:
+        """If `filtered` has a derivative, refuse a spectrum that would make it NaN."""
+        if is_varied(filtered):
+            w = self.frequencies.reshape(*self.frequencies.shape[:-2], -1)
+            spectrum.require_finite_slopes(w, self.times, moving=self.shift is not None)
 
     def _values(self, spectrum: Spectrum, w: Tensor) -> Tensor:
         return spectrum(w.flatten(-2), self.times).unflatten(-1, w.shape[-2:])

@@ -1,7 +1,7 @@
 """A matrix that is known at any times, as a few fixed matrices times polynomial pieces.
 
 As for a function t -> Qobj, random mixtures of the entries find the pieces. Here, though, all times
-are computed at once, and a jump may move with the parameters.
+are computed at once.
 """
 
 from collections.abc import Callable
@@ -34,15 +34,10 @@ _DOUBLE = 2.0**-52
 
 @dataclass(frozen=True)
 class Mesh:
-    """Pieces of time.
-
-    Attributes:
-        slivers: the thin pieces that end at a jump which moves with the parameters.
-    """
+    """Pieces of time."""
 
     edges: np.ndarray
     sharp: np.ndarray
-    slivers: np.ndarray
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -59,35 +54,26 @@ class Mesh:
 
 
 class _MeshFinder(Probe):
-    """Keeps the pieces and drops the fit. Only the second row of mixtures may have moving jumps."""
+    """Keeps the pieces and drops the fit. Only a third row of mixtures may have moving jumps."""
 
     mesh: Mesh
+    _SECOND_ORDER = False
 
     def _plain(self, partition: Partition) -> Tensor:
-        self.mesh = Mesh(partition.edges, partition.sharp, np.zeros(0, np.int64))
+        self.mesh = Mesh(partition.edges, partition.sharp)
         return torch.zeros(1, 1, dtype=torch.float64, device=self._window.device)
 
     def _tracked(self, partition: Partition) -> Tensor:
         moving, places = self._moving_jumps(partition)
         self._watch.retire()
         rows = moving[: self._members].reshape(self._batch[0], self._members // self._batch[0], -1)
-        if (stuck := rows[0].any(0)).any():
+        if (stuck := rows[:2].any((0, 1))).any():
             raise ValueError(
                 f"{self._name} jumps at t = {places[stuck][0]:.12g}, a time that depends on a "
                 "tensor that needs a gradient: H or a coupling jumps there, or a transition "
                 "frequency passes a jump of a spectrum; smooth the step with torch.sigmoid"
             )
-        edges, jumps = partition.edges, places if len(rows) > 1 else places[:0]
-        starts = jumps - sliver_width(edges, jumps)
-        # Edges that close in on a jump would cut its sliver, and one jump may show at several.
-        apart = np.diff(jumps, append=np.inf) > 512 * sliver_width(edges, jumps)
-        jumps, starts = jumps[apart & (starts > edges[0])], starts[apart & (starts > edges[0])]
-        outside = ~((edges[:, None] > starts) & (edges[:, None] < jumps)).any(1)
-        finer = np.union1d(edges[outside], starts)
-        sharp = np.isin(finer, np.append(edges[partition.sharp], starts))
-        placeholder = self._plain(partition)
-        self.mesh = Mesh(finer, sharp, finer.searchsorted(starts))
-        return placeholder
+        return self._plain(partition)
 
 
 @without_autocast()

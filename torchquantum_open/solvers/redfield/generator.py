@@ -78,7 +78,7 @@ class Stationary:
 
     def __init__(self, model: Model, call: Call) -> None:
         self._model, self._dtype = model, model.dtype
-        H = dense(add(*(h for h, _ in model.H.parts)))
+        H = unfenced = dense(add(*(h for h, _ in model.H.parts)))
         H = first_order_only(H, FIRST_ORDER) if is_varied(H) else H
         now = tensor_on(call.span[:1], device_of(model.H))
         spectra, secular = [S for _, S in model.couplings], bool(np.isfinite(model.sec_cutoff))
@@ -86,7 +86,7 @@ class Stationary:
             H, now, model.precision, spectra, secular and bool(spectra)
         )
         self._window = SecularWindow(basis, model.sec_cutoff) if secular and spectra else None
-        basis.vectors = guarded(basis.vectors, basis, self._window)
+        basis.vectors = guarded(basis.vectors, basis, self._window, unfenced)
         self.vectors = basis.vectors[..., 0, :, :]
         # For each coupling, its terms as B, Λ and their coefficient.
         self._terms = []
@@ -94,6 +94,7 @@ class Stationary:
             inside = [(basis.inside(dense(b)), f) for b, f in sum_by_coefficient(operator.parts)]
             self._terms.append([(B, basis.filtered(B, spectrum), f) for B, f in inside])
             for _, filtered, _ in self._terms[-1]:
+                basis.require_finite_slopes(filtered, spectrum)
                 call.add_batch(tuple(filtered.shape[:-3]), spectrum.name)
 
     @property

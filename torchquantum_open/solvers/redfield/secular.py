@@ -47,7 +47,7 @@ class SecularJumps:
         self._starts = self._sizes.cumsum() - self._sizes
         own = frequencies[..., self._members[self._starts]]
         self._members = present[self._members]
-        groups, others = _neighbours(own, reach, self._like)
+        groups, others = neighbours(own, reach, self._like)
         kept = np.abs(own[..., groups] - own[..., others]) <= reach
         self.count = int(self._sizes[groups] @ self._sizes[others])
         link, places = _ranges(self._starts[others], self._sizes[others])
@@ -117,7 +117,7 @@ def _grouped(frequencies: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np
     return labels.ravel().argsort(kind="stable"), sizes
 
 
-def _neighbours(frequencies: np.ndarray, reach: np.ndarray, like: Tensor) -> tuple[np.ndarray, ...]:
+def neighbours(frequencies: np.ndarray, reach: np.ndarray, like: Tensor) -> tuple[np.ndarray, ...]:
     """The pairs of groups that are within reach in some member, in order."""
     order, first, last = spans(frequencies, frequencies - reach, frequencies + reach)
     require_room((int((last - first).sum()),), like, copies=8)

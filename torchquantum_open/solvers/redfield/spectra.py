@@ -7,7 +7,7 @@ import ast
 import inspect
 from collections.abc import Callable
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torchquantum_open.core.coefficients.calling import Caller, Evaluate, functi
 from torchquantum_open.core.coefficients.expression import Expression
 from torchquantum_open.core.coefficients.function import Function, Network
 from torchquantum_open.core.coefficients.probe import sample_checked
+from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.matrix.checks import broadcast_batches
 from torchquantum_open.core.terms import Args
 from torchquantum_open.core.tracking import host_array, is_varied
@@ -28,8 +29,21 @@ _STEPS = 0.5 ** np.arange(3, 30)
 _SMOOTH = 1e-6
 
 
+class Slope(NamedTuple):
+    """S'(0) in the shape (*batch, len(times)), and up to which w it serves as S'(w)."""
+
+    value: Tensor
+    reach: float
+
+
 class Spectrum:
-    """S(w), or S(w, t) if it is `timed`."""
+    """S(w), or S(w, t) if it is `timed`.
+
+    Attributes:
+        unit: the energy that stands in for the size of a Hamiltonian that is all but zero.
+    """
+
+    unit = 1.0
 
     def __init__(self, name: str, evaluate: Evaluate, timed: bool = False) -> None:
         self.name, self.timed = name, timed
@@ -50,14 +64,44 @@ class Spectrum:
         index = tensor_on(places.reshape(*w.shape[:-2], -1), w.device).expand(*batch, -1)
         return values.expand(*batch, -1).gather(-1, index).unflatten(-1, w.shape[-2:])
 
-    def slope_at_zero(self, scale: float, times: Tensor) -> Tensor | None:
-        """S'(0) in the shape (*batch, len(times)); None if S jumps there or has a kink.
+    def require_finite_slopes(self, w: np.ndarray, times: Tensor, moving: bool) -> None:
+        """Refuse NaN in the derivative at `w` to the parameters, and to w itself if `moving`."""
+        points = np.unique(w + 1j * host_array(times)[:, None] if self.timed else w)
+        for to_w in (False, True)[: 1 + moving]:
+            watch, own = Watch(self.name), points[points.real != 0] if to_w else points
+            if not len(own):
+                continue
+            with watch.isolated():
+                at = tensor_on(own, times.device).requires_grad_(to_w)
+                with watch:
+                    total = (self._varied if to_w else self._plain)(at).sum().real
+                if not (watch.leaves and total.requires_grad):
+                    continue
+                slopes = torch.autograd.grad(total, watch.leaves, materialize_grads=True)
+                if not all(np.isfinite(host_array(slope)).all() for slope in slopes):
+                    raise ValueError(
+                        f"{self.name} has a derivative that is not finite. torch.where also "
+                        "differentiates the branch that it does not take, so give that a harmless "
+                        "w, as in torch.where(w == 0, 1, w); and keep exp from overflowing, with "
+                        "torch.sigmoid or .clamp()"
+                    )
+
+    def slope_at_zero(self, scale: float, times: Tensor) -> Slope | None:
+        """None if S jumps at 0 or has a kink there.
 
         Autograd would be misled by the branch that most thermal spectra have for w = 0.
         """
+        scale = scale if scale > _SMOOTH * self.unit else self.unit
         steps = scale * _STEPS
         w = tensor_on(np.concatenate([-steps, [0], steps]), times.device)
-        values = self(w.expand(len(times), -1), times)
+        try:
+            values = self(w.expand(len(times), -1), times)
+        except ValueError as error:
+            error.add_note(
+                "A derivative to H at a degenerate level needs the spectrum very near w = 0: "
+                "compute it in float64, with expm1 for exp(x) - 1."
+            )
+            raise
         below, middle, above = values.split([len(steps), 1, len(steps)], -1)
         widths = tensor_on(2 * steps, times.device)
         central, kink = (above - below) / widths, (above + below - 2 * middle) / widths
@@ -70,7 +114,8 @@ class Spectrum:
         allowed = _SMOOTH * (np.abs(found[..., 1:]) + sizes / scale)
         if np.take_along_axis(doubts > allowed, best, -1).any():
             return None
-        return slopes.gather(-1, tensor_on(best + 1, times.device))[..., 0]
+        value = slopes.gather(-1, tensor_on(best + 1, times.device))[..., 0]
+        return Slope(value, 1e-2 * float(steps[best + 1].min()))
 
     def _checked(self, evaluate: Evaluate, points: Tensor) -> Tensor:
         try:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchquantum_open.solvers.redfield.eigenbasis import Eigenbasis
 
 # A difference of two frequencies has the errors of four energies, and the cutoff has its own.
-_SLACK = 4
+SLACK = 4
 
 
 class SecularWindow:
@@ -29,7 +29,7 @@ class SecularWindow:
         gaps = np.where(self.frequencies > 0, self.frequencies, np.inf)
         self.narrowest = gaps.argmin(-1)[..., None]
         self.gap = np.take_along_axis(self.frequencies, self.narrowest, -1)
-        self.cutoff, self.noise = sec_cutoff * self.gap, _SLACK * basis.noise
+        self.cutoff, self.noise = sec_cutoff * self.gap, SLACK * basis.noise
         self.reach = np.maximum(self.cutoff - self.noise, self.noise)
 
     @property
@@ -44,9 +44,10 @@ class SecularWindow:
         """Between all pairs of transitions: n⁴ numbers."""
         return self.frequencies[..., None] - self.frequencies[..., None, :]
 
-    def shifts(self) -> tuple[Tensor, Tensor]:
-        """Zeros, with the derivatives of `frequencies` and of `cutoff`."""
-        shifts = self.basis.frequency_shifts.flatten(-2)
+    def shifts(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """What a change of H that splits no level does to `frequencies` and to `cutoff`."""
+        levels = shift.diagonal(dim1=-2, dim2=-1).real
+        shifts = (levels[..., None, :] - levels[..., None]).flatten(-2)
         return shifts, self.sec_cutoff * shifts.gather(-1, self.basis.tensor(self.narrowest))
 
 

@@ -1,0 +1,142 @@
+"""A driven model at many times at once, and the mesh on which it is smooth."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquantum_open.core.arguments import tensor_on
+from torchquantum_open.core.coefficients.pieces import Window
+from torchquantum_open.core.tracking import host_array
+from torchquantum_open.solvers.intake import Call
+from torchquantum_open.solvers.redfield.couplings import Model, at_times, device_of
+from torchquantum_open.solvers.redfield.eigenbasis import Eigenbasis
+from torchquantum_open.solvers.redfield.fitting import Mesh, find_mesh
+from torchquantum_open.solvers.redfield.level_crossings import times_near_crossings
+from torchquantum_open.solvers.redfield.rigidity import guarded_at_crossings
+from torchquantum_open.solvers.redfield.secular import neighbours
+from torchquantum_open.solvers.redfield.switches import switching_times
+from torchquantum_open.solvers.redfield.window import SecularWindow
+
+NAME = "the Bloch-Redfield equation"
+# Near a crossing the derivative is mostly round-off, which would draw ever finer pieces to it.
+_BLUR = 1e-3
+
+
+class Snapshots:
+    """The model at many times.
+
+    Attributes:
+        terms: B and Λ of each coupling, in the eigenbasis.
+    """
+
+    def __init__(
+        self, model: Model, times: np.ndarray | Tensor, blur: np.ndarray | None = None
+    ) -> None:
+        times = times if isinstance(times, Tensor) else tensor_on(times, device_of(model.H))
+        secular = math.isfinite(model.sec_cutoff)
+        self.H, spectra = at_times(model.H.parts, times), [S for _, S in model.couplings]
+        self.basis = basis = Eigenbasis(self.H, times, model.precision, spectra, secular, blur)
+        self.window = SecularWindow(basis, model.sec_cutoff) if secular else None
+        inside = [basis.inside(at_times(B.parts, times)) for B, _ in model.couplings]
+        self.terms = [(B, basis.filtered(B, S)) for B, S in zip(inside, spectra, strict=True)]
+
+    def mixtures(self) -> Tensor:
+        """Random sums of entries, in the shape (1 or 3, *batch, times), blind to the window.
+
+        The first has all terms. Secular ones also need H and the levels' subspaces to be smooth.
+        """
+        basis = self.basis
+        phases = np.exp(2j * np.pi * np.random.default_rng(0).random((4, basis.energies.shape[-1])))
+        u, v, p, q = (basis.tensor(row) @ basis.vectors for row in phases)
+
+        def between(x: Tensor, matrix: Tensor, y: Tensor) -> Tensor:
+            return (x[..., None, :] @ matrix @ y.conj()[..., None])[..., 0, 0]
+
+        terms = [between(u, filtered, v) * between(p, B, q).conj() for B, filtered in self.terms]
+        whole = sum(terms[1:], terms[0])
+        if self.window is None:
+            return whole[None]
+        subspaces = between(u * v.conj(), basis.tensor(basis.together).to(u.dtype), p * q.conj())
+        H = between(basis.tensor(phases[0]), self.H, basis.tensor(phases[1]))
+        return torch.stack(torch.broadcast_tensors(whole, H, whole * subspaces / u.shape[-1]))
+
+
+def smooth_mesh(model: Model, call: Call) -> Mesh:
+    """Pieces on which each term is a polynomial, whether it is kept or not."""
+    start, stop = call.span[[0, -1]].tolist()
+    tolerance, resolution = call.options.coefficient_tolerance, call.options.settings.max_step
+    window = Window(start, stop, tolerance, resolution, device_of(model.H))
+    now = Snapshots(model, np.linspace(start, stop, 67)[1:-1])
+    for (_, filtered), (_, spectrum) in zip(now.terms, model.couplings, strict=True):
+        now.basis.require_finite_slopes(filtered, spectrum)
+        call.add_batch(tuple(filtered.shape[:-3]), spectrum.name)
+    blur = _BLUR * np.abs(host_array(now.H)).max((-3, -2, -1), keepdims=True)
+    return find_mesh(lambda times: Snapshots(model, times, blur).mixtures(), NAME, window)
+
+
+class Switches(NamedTuple):
+    """Terms switch at `times`, and each of these lies alone between `before` and `after`."""
+
+    times: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, mesh: Mesh) -> "Switches":
+        roots, nudge = switching_times(model, mesh.edges, mesh.nudge), mesh.nudge
+        roots = roots[(roots > mesh.edges[0] + 2 * nudge) & (roots < mesh.edges[-1] - 2 * nudge)]
+        first = roots[np.diff(roots, prepend=-np.inf) > 2 * nudge]
+        last = roots[np.diff(roots, append=np.inf) > 2 * nudge]
+        return cls((first + last) / 2, first - nudge, last + nudge)
+
+
+def delays(
+    before: SecularWindow, after: SecularWindow, lapse: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Tensor]:
+    """For each switch, the transitions i and j of its terms, and how much longer those are kept.
+
+    The last is zero, with a derivative; rows are padded with terms that have none. The windows lie
+    either side of the switches, `lapse` apart. A switch moves by −δg/ġ, where g is the distance
+    from the cutoff.
+    """
+    tensor, rows = before.basis.tensor, []
+    for k in range(len(lapse)):
+        w = np.stack([side.frequencies[..., k, :] for side in (before, after)])
+        reach = np.stack([side.reach[..., k, :] for side in (before, after)])
+        i, j = neighbours(w, reach, before.basis.vectors)
+        joined = np.abs(w[..., i] - w[..., j]) <= reach
+        rows.append(np.stack([i, j])[:, (joined[0] != joined[1]).reshape(-1, len(i)).any(0)])
+    width = max(1, *(row.shape[1] for row in rows))
+    i, j = np.stack([np.pad(row, ((0, 0), (0, width - row.shape[1]))) for row in rows], 1)
+    distances, changes = [], []
+    for side in (before, after):
+        assert side.basis.shift is not None
+        shifts, cutoff_shift = side.shifts(side.basis.shift)
+        first, second = (np.broadcast_to(x, (*shifts.shape[:-1], width)).copy() for x in (i, j))
+        difference = np.subtract(
+            *(np.take_along_axis(side.frequencies, x, -1) for x in (first, second))
+        )
+        distances.append(np.abs(difference) - side.reach)
+        moved = shifts.gather(-1, tensor(first)) - shifts.gather(-1, tensor(second))
+        changes.append(tensor(np.sign(difference)) * moved - cutoff_shift)
+    switched = (distances[0] <= 0).astype(float) - (distances[1] <= 0)
+    rise = np.where(switched != 0, distances[1] - distances[0], 1) / lapse[:, None]
+    return i, j, tensor(-switched / rise) * (changes[0] + changes[1]) / 2
+
+
+def guarded_where_levels_cross(values: Tensor, now: Snapshots, model: Model, mesh: Mesh) -> Tensor:
+    """`values`, whose derivative raises if H opens a crossing that the equation is sensitive to."""
+    if now.basis.shift is None:
+        return values
+    times = times_near_crossings(model, mesh.nodes.ravel(), mesh.edges[0], mesh.edges[-1])
+    if not len(times):
+        return values
+    near = Snapshots(model, times).basis
+    scale = np.abs(now.basis.energies).max((-2, -1))[..., None, None, None]
+    slopes = (S.slope_at_zero(float(scale.max()), near.times) for _, S in model.couplings)
+    if now.window is None and all(slope is not None for slope in slopes):
+        return values
+    return guarded_at_crossings(values, near, scale)
