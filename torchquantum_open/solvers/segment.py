@@ -1,6 +1,6 @@
 """One stretch of a deterministic solve without events: its problem, and what it reports."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,9 +92,13 @@ class Segment:
         self.last_state = y
 
     def solve(self, settings: Settings, monitor: Monitor) -> None:
+        self.follow(lambda problem: integrate(problem, settings, monitor))
+
+    def follow(self, integrator: Callable[[Problem], Iterable[Block]]) -> None:
+        """Take the blocks of `integrator`. The start is reported even if that fails at once."""
         problem = self.problem
         try:
-            for block in integrate(problem, settings, monitor) if len(problem.times) > 1 else ():
+            for block in integrator(problem) if len(problem.times) > 1 else ():
                 self._take(block)
         finally:
             if not self._covered:

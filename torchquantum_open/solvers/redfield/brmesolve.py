@@ -11,7 +11,6 @@ from torchquantum_open.core.dims import SCALAR, Dims
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import is_varied
-from torchquantum_open.engines.contract import Settings
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.events.trigger import listed_events
 from torchquantum_open.solvers.evolve import evolve, evolve_from
@@ -103,14 +102,14 @@ def _is_stepped(model: Model, call: Call) -> bool:
             f"a driven H with a secular approximation may have {_MAX_LEVELS} levels at most, "
             f"got {n}; {NO_SECULAR}"
         )
-    settings, usual = options.settings, Settings()
     times = (call.tlist, saved_times(call.tlist, options.saveat, None, False))
     return not (
         listed_events(call)
         or any(C.issuper for C in model.c_ops)
         or any(is_varied(t.tensor) for t in times)
-        or (settings.engine, settings.method, settings.gradient)
-        != (usual.engine, usual.method, usual.gradient)
+        or options.settings.engine != "auto"
+        or options.settings.method is not None
+        or options.given.get("gradient") == "adjoint"
     )
 
 

@@ -74,8 +74,8 @@ def _secular(model: Model, smooth: Mesh, call: Call) -> Weighted:
     if mesh.nodes.size * entries * min(entries, 30 + ORDER * len(starts)) > _MAX_WORK:
         raise ValueError(
             "this driven H is too large to tabulate with a secular approximation, as is needed "
-            "for events, a superoperator in c_ops, a derivative to times, or a chosen engine, "
-            f"method or gradient; leave those out, or {NO_SECULAR}"
+            "for events, a superoperator in c_ops, a derivative to times, engine=, method= or "
+            f"gradient='adjoint'; leave those out, or {NO_SECULAR}"
         )
 
     def sample(guard: bool) -> Tensor:

@@ -24,7 +24,7 @@ from torchquantum_open.core.coefficients.sampler import subdivide
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.tracking import first_order_only, host_array, is_reverse_only, is_varied
-from torchquantum_open.engines.contract import Block, IntegrationFailure
+from torchquantum_open.engines.contract import Block, IntegrationFailure, Monitor
 from torchquantum_open.engines.system import LinearSystem, Problem
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.intake import Call
@@ -66,6 +66,15 @@ class _Steps(NamedTuple):
     iterations: np.ndarray
 
 
+class _Run(NamedTuple):
+    """A few steps in a row. A step that ends on a switch has a kick, for the derivative."""
+
+    moments: Moments
+    widths: np.ndarray
+    iterations: np.ndarray
+    kicks: list[Moments | None]
+
+
 def solve_by_steps(
     model: Model, closed: Equation, e_ops: Any, call: Call, started: float
 ) -> Result:
@@ -77,27 +86,34 @@ def solve_by_steps(
     saved = saved_times(tlist, options.saveat, options.store_states, bool(keys))
     require_room((len(saved.values), *y.shape), y)
     segment = Segment(stage, y, (tlist.values[0], tlist.values[-1]), tlist, saved)
-    switches = Switches.of(model, mesh)
-    steps = _plan(model, segment.problem, mesh, switches, call)
-    with Progress(call.solver, options.progress_bar) as progress:
-        for block in _blocks(model, segment.problem, mesh, switches, steps, progress):
-            segment._take(block)
-    return Result(
-        times=tlist.tensor.to(y.device),
-        expect=Expectations(segment.expect(), keys),
-        states=segment.states,
-        state_times=saved.tensor.to(y.device),
-        final_state=stage.kept(segment.last_state[None])[0],
-        events=[],
-        stats={
-            "solver": call.solver,
-            "engine": "torch",
-            "method": "gauss",
-            "steps": len(steps.iterations),
-            "evaluations": _STAGES * int(steps.iterations.sum()),
-            "run time": time.perf_counter() - started,
-        },
-    )
+    progress = Progress(call.solver, options.progress_bar)
+    monitor = Monitor(progress.report)
+
+    def result(finished: bool) -> Result:
+        return Result(
+            times=tlist.part(slice(segment.measured)).tensor.to(y.device),
+            expect=Expectations(segment.expect(), keys),
+            states=segment.states,
+            state_times=saved.part(slice(len(segment.states))).tensor.to(y.device),
+            final_state=stage.kept(segment.last_state[None])[0] if finished else None,
+            events=[],
+            stats={
+                "solver": call.solver,
+                "engine": "torch",
+                "method": "gauss",
+                "steps": monitor.steps,
+                "evaluations": monitor.evaluations,
+                "run time": time.perf_counter() - started,
+            },
+        )
+
+    try:
+        with progress:
+            segment.follow(lambda problem: _blocks(model, problem, mesh, call, monitor))
+    except IntegrationFailure as failure:
+        so_far = result(finished=False)
+        raise SolverError(failure.time, failure.cause, failure.remedy, so_far) from None
+    return result(finished=True)
 
 
 def _plan(model: Model, problem: Problem, mesh: Mesh, switches: Switches, call: Call) -> _Steps:
@@ -121,9 +137,6 @@ def _plan(model: Model, problem: Problem, mesh: Mesh, switches: Switches, call: 
             f"a driven H with a secular approximation needs {parts.sum():.3g} steps here; check "
             "that times and energies are in matching units, or use sec_cutoff=-1"
         )
-    if parts.sum() > settings.max_steps:
-        failure = IntegrationFailure.out_of_steps(edges[0])
-        raise SolverError(failure.time, failure.cause, failure.remedy)
     edges = np.union1d(subdivide(edges[:-1], edges[1:], parts.astype(int)), edges)
     phases = np.diff(edges) * rates[smooth.searchsorted(edges[:-1], "right") - 1]
     # Each iteration adds a term of the exponential series, and a derivative lags by one term.
@@ -167,55 +180,65 @@ def _norms(matrices: np.ndarray) -> np.ndarray:
 
 
 def _blocks(
-    model: Model,
-    problem: Problem,
-    mesh: Mesh,
-    switches: Switches,
-    steps: _Steps,
-    progress: Progress,
+    model: Model, problem: Problem, mesh: Mesh, call: Call, monitor: Monitor
 ) -> Iterator[Block]:
+    switches = Switches.of(model, mesh)
+    steps = _plan(model, problem, mesh, switches, call)
     y, total = problem.state.to(torch.complex128), len(steps.iterations)
+    allowed, redo = int(min(total, call.options.settings.max_steps)), total * y.numel() > _TAPED
     count = _RUN * math.ceil(_ENTRIES_AT_ONCE / (_RUN * _STAGES * y.numel()))
-    for first in range(0, total, count):
-        edges = steps.edges[first : first + count + 1]
-        widths = np.diff(edges)
-        nodes = (edges[:-1, None] + widths[:, None] * _NODES).ravel()
-        now = Snapshots(model, nodes)
-        wide = (widths > 4 * mesh.nudge).repeat(_STAGES)
-        now.basis.vectors = guarded(now.basis.vectors, now.basis, now.window, now.H, wide)
-        if first == 0:
-            now.basis.vectors = guarded_where_levels_cross(now.basis.vectors, now, model, mesh)
-        runs = Moments.of(now, other_terms(problem.system, nodes)).split(_RUN * _STAGES)
-        here = np.isin(switches.times, edges[1:]) & (now.basis.shift is not None)
-        kicks = Moments.at_switches(model, Switches(*(times[here] for times in switches)))
-        states = [y]
-        for start, run in zip(range(0, len(widths), _RUN), runs, strict=True):
-            part = slice(start, start + _RUN)
-            iterations, due = steps.iterations[first:][part], map(kicks.get, edges[1:][part])
-            given = (states[-1], run, widths[part], iterations, list(due))
-            if total * y.numel() > _TAPED and is_reverse_only([states[-1], *run.tensors]):
-                states += checkpoint(_advance, *given, use_reentrant=False)
+    largest = torch.finfo(problem.state.dtype).max
+    for first in range(0, allowed, count):
+        last = min(first + count, allowed)
+        edges, states = steps.edges[first : last + 1], [y]
+        some = _Steps(edges, steps.iterations[first:last])
+        for run in _runs(model, problem.system, mesh, switches, some):
+            if redo and is_reverse_only([states[-1], *run.moments.tensors]):
+                states += checkpoint(_advance, states[-1], run, use_reentrant=False)
             else:
-                states += _advance(*given)
-            progress.report(min(1, (first + start + _RUN) / total))
+                states += _advance(states[-1], run)
+            monitor.steps += len(run.widths)
+            monitor.evaluations += _STAGES * int(run.iterations.sum())
+            monitor.report(monitor.steps / total)
         y = states[-1]
-        if not np.isfinite(host_array(y)).all():
-            failure = IntegrationFailure.overflow(edges[0])
-            raise SolverError(failure.time, failure.cause, failure.remedy)
-        wanted = np.flatnonzero(
-            np.isin(edges, problem.times) & (edges > edges[0] if first else True)
-        )
+        reached = len(states)
+        while reached > 1 and not np.abs(host_array(states[reached - 1])).max() < largest:
+            reached -= 1
+        wanted = np.flatnonzero(np.isin(edges[:reached], problem.times))
+        # The first edge was reported as the last of the steps before.
+        wanted = wanted[wanted > 0] if first else wanted
         if len(wanted):
             yield _block(problem, [states[k] for k in wanted], edges[wanted])
+        if reached < len(states):
+            raise IntegrationFailure.overflow(edges[reached - 1])
+    if allowed < total:
+        raise IntegrationFailure.out_of_steps(steps.edges[allowed])
 
 
-def _advance(
-    y: Tensor, run: Moments, widths: np.ndarray, iterations: np.ndarray, kicks: list[Moments | None]
-) -> list[Tensor]:
+def _runs(
+    model: Model, system: LinearSystem, mesh: Mesh, switches: Switches, steps: _Steps
+) -> Iterator[_Run]:
+    edges, widths = steps.edges, np.diff(steps.edges)
+    nodes = (edges[:-1, None] + widths[:, None] * _NODES).ravel()
+    now = Snapshots(model, nodes)
+    wide = (widths > 4 * mesh.nudge).repeat(_STAGES)
+    now.basis.vectors = guarded(now.basis.vectors, now.basis, now.window, now.H, wide)
+    if edges[0] == mesh.edges[0]:
+        now.basis.vectors = guarded_where_levels_cross(now.basis.vectors, now, model, mesh)
+    here = np.isin(switches.times, edges[1:]) & (now.basis.shift is not None)
+    kicks = Moments.at_switches(model, Switches(*(times[here] for times in switches)))
+    for k, moments in enumerate(Moments.of(now, other_terms(system, nodes)).split(_RUN * _STAGES)):
+        part = slice(k * _RUN, (k + 1) * _RUN)
+        due = [kicks.get(end) for end in edges[1:][part]]
+        yield _Run(moments, widths[part], steps.iterations[part], due)
+
+
+def _advance(y: Tensor, run: _Run) -> list[Tensor]:
     """The state after each step."""
     states, shape = [], y.shape[-2:]
-    rules = tensor_on(widths[:, None, None] * _INTEGRALS + 0j, y.device)
-    for slope, rule, count, kick in zip(run.slopes(_STAGES), rules, iterations, kicks, strict=True):
+    rules = tensor_on(run.widths[:, None, None] * _INTEGRALS + 0j, y.device)
+    slopes = run.moments.slopes(_STAGES)
+    for slope, rule, count, kick in zip(slopes, rules, run.iterations, run.kicks, strict=True):
         start, inner = y.unsqueeze(-3), rule[:-1]
         stages = start
         for _ in range(count - 1):
