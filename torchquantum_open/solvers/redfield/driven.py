@@ -18,6 +18,7 @@ from torchquantum_open.core.tracking import host_array
 from torchquantum_open.solvers.equation import Part, Weighted
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.redfield.couplings import Model, at_times, device_of
+from torchquantum_open.solvers.redfield.delays import Delays, Drift
 from torchquantum_open.solvers.redfield.fitting import Mesh, fitted
 from torchquantum_open.solvers.redfield.generator import Generator, operator_form
 from torchquantum_open.solvers.redfield.rigidity import guarded
@@ -25,7 +26,6 @@ from torchquantum_open.solvers.redfield.snapshots import (
     NAME,
     Snapshots,
     Switches,
-    delays,
     guarded_where_levels_cross,
     smooth_mesh,
 )
@@ -64,7 +64,7 @@ def _filtered(model: Model, mesh: Mesh, call: Call) -> Weighted:
 
 def _secular(model: Model, smooth: Mesh, call: Call) -> Weighted:
     """The dissipator of all couplings. A sliver before each switch carries its derivative."""
-    switches = Switches.of(model, smooth)
+    switches, drift = Switches.of(model, smooth), Drift(model, call)
     starts = switches.times - sliver_width(smooth.edges, switches.times)
     inside = starts.searchsorted(smooth.edges) > switches.times.searchsorted(smooth.edges, "right")
     edges = np.unique(np.concatenate([smooth.edges[~inside], starts, switches.times]))
@@ -84,7 +84,7 @@ def _secular(model: Model, smooth: Mesh, call: Call) -> Weighted:
         require_room((*now.terms[0][1].shape[:-2], entries), now.basis.vectors, copies=8)
         kept = now.basis.tensor(np.abs(now.window.differences()) <= now.window.reach[..., None])
         if now.basis.shift is not None and len(starts):
-            kept = _with_delays(kept, model, mesh, switches)
+            kept = _with_delays(kept, mesh, switches, Delays.of(model, switches, drift))
         values = _dissipator(now, kept)
         return _with_guards(values, now, model, mesh) if guard else values
 
@@ -96,11 +96,8 @@ def _with_guards(values: Tensor, now: Snapshots, model: Model, mesh: Mesh) -> Te
     return guarded_where_levels_cross(values, now, model, mesh)
 
 
-def _with_delays(kept: Tensor, model: Model, mesh: Mesh, switches: Switches) -> Tensor:
-    before, after = (Snapshots(model, side).window for side in (switches.before, switches.after))
-    assert before is not None
-    assert after is not None
-    i, j, longer = delays(before, after, switches.after - switches.before)
+def _with_delays(kept: Tensor, mesh: Mesh, switches: Switches, delays: Delays) -> Tensor:
+    _, i, j, longer = delays
     slivers, size = mesh.edges.searchsorted(switches.times)[:, None] - 1, kept.shape[-1]
     heights = longer / tensor_on(np.diff(mesh.edges)[slivers], kept.device)
     nodes = slivers[..., None] * ORDER + np.arange(ORDER)

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.engines.system import LinearSystem
-from torchquantum_open.solvers.redfield.couplings import Model, dense
+from torchquantum_open.solvers.redfield.couplings import dense
+from torchquantum_open.solvers.redfield.delays import Delays
 from torchquantum_open.solvers.redfield.secular import neighbours
-from torchquantum_open.solvers.redfield.snapshots import Snapshots, Switches, delays
+from torchquantum_open.solvers.redfield.snapshots import Snapshots
 
 
 def other_terms(system: LinearSystem, times: np.ndarray) -> list[Tensor]:
@@ -60,14 +61,9 @@ class Moments:
         return cls(vectors, [x for term in now.terms for x in term], others, kept)
 
     @classmethod
-    def at_switches(cls, model: Model, switches: Switches) -> dict[float, "Moments"]:
+    def at_switches(cls, delays: Delays) -> list["Moments"]:
         """For each switch, what its delay adds to the state: zero, with a derivative."""
-        if not len(switches.times):
-            return {}
-        now, later = Snapshots(model, switches.before), Snapshots(model, switches.after)
-        assert now.window is not None
-        assert later.window is not None
-        i, j, weights = delays(now.window, later.window, switches.after - switches.before)
+        now, i, j, weights = delays
         each = weights.split(1, -2)
 
         def kept(part: slice) -> tuple[np.ndarray, np.ndarray, Tensor]:
@@ -75,7 +71,7 @@ class Moments:
 
         zero = torch.zeros_like(now.basis.vectors)
         whole = cls(now.basis.vectors, cls.of(now, []).couplings, [zero, zero], kept)
-        return dict(zip(switches.times.tolist(), whole.split(1), strict=True))
+        return whole.split(1)
 
     @property
     def tensors(self) -> list[Tensor]:

@@ -16,13 +16,14 @@ from torchquantum_open.solvers.redfield.eigenbasis import Eigenbasis
 from torchquantum_open.solvers.redfield.fitting import Mesh, find_mesh
 from torchquantum_open.solvers.redfield.level_crossings import times_near_crossings
 from torchquantum_open.solvers.redfield.rigidity import guarded_at_crossings
-from torchquantum_open.solvers.redfield.secular import neighbours
 from torchquantum_open.solvers.redfield.switches import switching_times
 from torchquantum_open.solvers.redfield.window import SecularWindow
 
 NAME = "the Bloch-Redfield equation"
 # Near a crossing the derivative is mostly round-off, which would draw ever finer pieces to it.
 _BLUR = 1e-3
+# Across a gap below this fraction of the largest energy, eigenvectors are noisy.
+_FAINT = 1e-7
 
 
 class Snapshots:
@@ -74,7 +75,22 @@ def smooth_mesh(model: Model, call: Call) -> Mesh:
         now.basis.require_finite_slopes(filtered, spectrum)
         call.add_batch(tuple(filtered.shape[:-3]), spectrum.name)
     blur = _BLUR * np.abs(host_array(now.H)).max((-3, -2, -1), keepdims=True)
-    return find_mesh(lambda times: Snapshots(model, times, blur).mixtures(), NAME, window)
+    try:
+        return find_mesh(lambda times: Snapshots(model, times, blur).mixtures(), NAME, window)
+    except ValueError as error:
+        if now.window is not None and " is noisy" in str(error):
+            _require_distinct_levels(now.window)
+        raise
+
+
+def _require_distinct_levels(window: SecularWindow) -> None:
+    scale = np.abs(window.basis.energies).max(-1, keepdims=True)
+    if (faint := (window.gap > 0) & (window.gap < _FAINT * scale)).any():
+        raise ValueError(
+            f"H splits a level by only {window.gap[faint].min():.1g}, as the tail of a pulse may, "
+            "so round-off decides the secular terms; lift the degeneracy, end the pulse sharply, "
+            "or use sec_cutoff=-1"
+        ) from None
 
 
 class Switches(NamedTuple):
@@ -86,45 +102,17 @@ class Switches(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, mesh: Mesh) -> "Switches":
-        roots, nudge = switching_times(model, mesh.edges, mesh.nudge), mesh.nudge
-        roots = roots[(roots > mesh.edges[0] + 2 * nudge) & (roots < mesh.edges[-1] - 2 * nudge)]
-        first = roots[np.diff(roots, prepend=-np.inf) > 2 * nudge]
-        last = roots[np.diff(roots, append=np.inf) > 2 * nudge]
-        return cls((first + last) / 2, first - nudge, last + nudge)
-
-
-def delays(
-    before: SecularWindow, after: SecularWindow, lapse: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Tensor]:
-    """For each switch, the transitions i and j of its terms, and how much longer those are kept.
-
-    The last is zero, with a derivative; rows are padded with terms that have none. The windows lie
-    either side of the switches, `lapse` apart. A switch moves by −δg/ġ, where g is the distance
-    from the cutoff.
-    """
-    tensor, rows = before.basis.tensor, []
-    for k in range(len(lapse)):
-        w = np.stack([side.frequencies[..., k, :] for side in (before, after)])
-        reach = np.stack([side.reach[..., k, :] for side in (before, after)])
-        i, j = neighbours(w, reach, before.basis.vectors)
-        joined = np.abs(w[..., i] - w[..., j]) <= reach
-        rows.append(np.stack([i, j])[:, (joined[0] != joined[1]).reshape(-1, len(i)).any(0)])
-    width = max(1, *(row.shape[1] for row in rows))
-    i, j = np.stack([np.pad(row, ((0, 0), (0, width - row.shape[1]))) for row in rows], 1)
-    distances, changes = [], []
-    for side in (before, after):
-        assert side.basis.shift is not None
-        shifts, cutoff_shift = side.shifts(side.basis.shift)
-        first, second = (np.broadcast_to(x, (*shifts.shape[:-1], width)).copy() for x in (i, j))
-        difference = np.subtract(
-            *(np.take_along_axis(side.frequencies, x, -1) for x in (first, second))
+        (roots, doubts), (start, stop) = (
+            switching_times(model, mesh.edges, mesh.nudge),
+            mesh.edges[[0, -1]],
         )
-        distances.append(np.abs(difference) - side.reach)
-        moved = shifts.gather(-1, tensor(first)) - shifts.gather(-1, tensor(second))
-        changes.append(tensor(np.sign(difference)) * moved - cutoff_shift)
-    switched = (distances[0] <= 0).astype(float) - (distances[1] <= 0)
-    rise = np.where(switched != 0, distances[1] - distances[0], 1) / lapse[:, None]
-    return i, j, tensor(-switched / rise) * (changes[0] + changes[1]) / 2
+        inner = (roots > start + 2 * mesh.nudge) & (roots < stop - 2 * mesh.nudge)
+        roots, reach = roots[inner], np.maximum(doubts[inner], mesh.nudge)
+        before = np.minimum.accumulate((roots - reach)[::-1])[::-1].clip(min=start)
+        after = np.maximum.accumulate(roots + reach).clip(max=stop)
+        first, last = np.ones((2, len(roots)), bool)
+        first[1:] = last[:-1] = before[1:] > after[:-1]
+        return cls((roots[first] + roots[last]) / 2, before[first], after[last])
 
 
 def guarded_where_levels_cross(values: Tensor, now: Snapshots, model: Model, mesh: Mesh) -> Tensor:

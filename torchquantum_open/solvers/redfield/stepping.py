@@ -30,6 +30,7 @@ from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.progress import Progress
 from torchquantum_open.solvers.redfield.couplings import Model
+from torchquantum_open.solvers.redfield.delays import Delays, Drift
 from torchquantum_open.solvers.redfield.fitting import Mesh
 from torchquantum_open.solvers.redfield.generator import FIRST_ORDER
 from torchquantum_open.solvers.redfield.moments import Moments, other_terms
@@ -182,7 +183,7 @@ def _norms(matrices: np.ndarray) -> np.ndarray:
 def _blocks(
     model: Model, problem: Problem, mesh: Mesh, call: Call, monitor: Monitor
 ) -> Iterator[Block]:
-    switches = Switches.of(model, mesh)
+    switches, drift = Switches.of(model, mesh), Drift(model, call)
     steps = _plan(model, problem, mesh, switches, call)
     y, total = problem.state.to(torch.complex128), len(steps.iterations)
     allowed, redo = int(min(total, call.options.settings.max_steps)), total * y.numel() > _TAPED
@@ -192,7 +193,7 @@ def _blocks(
         last = min(first + count, allowed)
         edges, states = steps.edges[first : last + 1], [y]
         some = _Steps(edges, steps.iterations[first:last])
-        for run in _runs(model, problem.system, mesh, switches, some):
+        for run in _runs(model, problem.system, mesh, switches, drift, some):
             if redo and is_reverse_only([states[-1], *run.moments.tensors]):
                 states += checkpoint(_advance, states[-1], run, use_reentrant=False)
             else:
@@ -216,7 +217,7 @@ def _blocks(
 
 
 def _runs(
-    model: Model, system: LinearSystem, mesh: Mesh, switches: Switches, steps: _Steps
+    model: Model, system: LinearSystem, mesh: Mesh, switches: Switches, drift: Drift, steps: _Steps
 ) -> Iterator[_Run]:
     edges, widths = steps.edges, np.diff(steps.edges)
     nodes = (edges[:-1, None] + widths[:, None] * _NODES).ravel()
@@ -225,8 +226,10 @@ def _runs(
     now.basis.vectors = guarded(now.basis.vectors, now.basis, now.window, now.H, wide)
     if edges[0] == mesh.edges[0]:
         now.basis.vectors = guarded_where_levels_cross(now.basis.vectors, now, model, mesh)
-    here = np.isin(switches.times, edges[1:]) & (now.basis.shift is not None)
-    kicks = Moments.at_switches(model, Switches(*(times[here] for times in switches)))
+    here, kicks = np.isin(switches.times, edges[1:]), {}
+    if now.basis.shift is not None and here.any():
+        delays = Delays.of(model, Switches(*(times[here] for times in switches)), drift)
+        kicks = dict(zip(switches.times[here], Moments.at_switches(delays), strict=True))
     for k, moments in enumerate(Moments.of(now, other_terms(system, nodes)).split(_RUN * _STAGES)):
         part = slice(k * _RUN, (k + 1) * _RUN)
         due = [kicks.get(end) for end in edges[1:][part]]

@@ -16,13 +16,18 @@ from torchquantum_open.solvers.redfield.window import SLACK
 
 NO_SECULAR = "use sec_cutoff=-1, which has no terms to switch"
 _MAX_SWITCHES = 50_000
+# The error of a margin, as a fraction of the largest energy.
+_ROUNDING = 4e-15
 _CELLS_IN_A_PIECE, _CELLS_AT_ONCE = 4, 16
 # An interval in which one margin is followed. The first two fields hold both of its ends.
 _CELL = np.dtype([("t", float, 2), ("margin", float, 2), ("member", int), ("sums", int, 2)])
 
 
 def switching_times(model: Model, edges: np.ndarray, instant: float) -> np.ndarray:
-    """In order, for H that is smooth between `edges`. Two within an `instant` may be lost."""
+    """The times in order, and in a second row how far from each round-off may hide the switch.
+
+    H is smooth between `edges`. Two switches within an `instant` may be lost.
+    """
     parts = np.full(len(edges) - 1, 2 * _CELLS_IN_A_PIECE)
     grid = np.append(subdivide(edges[:-1], edges[1:], parts), edges[-1])
     levels, doubtful, brackets = _Levels(model, grid), [], []
@@ -45,7 +50,8 @@ def switching_times(model: Model, edges: np.ndarray, instant: float) -> np.ndarr
         middles, noise = _margins(model, cells, cells["t"].mean(-1))
         cells, found = _halved(cells, middles, noise, instant)
         brackets.append(found)
-    return np.sort(_roots(model, np.concatenate(brackets)))
+    roots = _roots(model, np.concatenate(brackets))
+    return roots[:, roots[0].argsort()]
 
 
 class _Levels:
@@ -106,15 +112,19 @@ def _halved(
 
 def _roots(model: Model, cells: np.ndarray) -> np.ndarray:
     """By the Illinois rule: the newest point comes second, and an end that stays counts half."""
-    roots = [np.empty(0)]
+    roots, widths = [np.empty((2, 0))], np.diff(cells["t"])[:, 0]
+    rises = np.abs(np.diff(cells["margin"]))[:, 0]
     while len(cells):
         (old, new), (at_old, at_new) = cells["t"].T, cells["margin"].T
         times = new - (new - old) * at_new / (at_new - at_old)
         margins, noise = _margins(model, cells, times)
-        done = (np.abs(margins) <= 1e-2 * noise) | (np.abs(new - old) <= 4 * np.spacing(abs(new)))
+        # Energies are computed in double precision, whatever that of H.
+        rounding = _ROUNDING * noise / (SLACK * model.precision)
+        done = (np.abs(margins) <= rounding) | (np.abs(new - old) <= 4 * np.spacing(abs(new)))
         stays = (margins > 0) == (at_new > 0)
         cells["t"] = np.stack([np.where(stays, old, new), times], -1)
         cells["margin"] = np.stack([np.where(stays, at_old / 2, at_new), margins], -1)
-        roots.append(times[done])
-        cells = cells[~done]
-    return np.concatenate(roots)
+        doubts = widths * np.minimum(1, 8 * rounding / rises)
+        roots.append(np.stack([times, doubts])[:, done])
+        cells, widths, rises = cells[~done], widths[~done], rises[~done]
+    return np.concatenate(roots, 1)
