@@ -59,6 +59,9 @@ class _MeshFinder(Probe):
     mesh: Mesh
     _SECOND_ORDER = False
 
+    def expect_noise(self, fraction: float) -> None:
+        self._sampler.expect_scatter(fraction * self._sampler.peaks)
+
     def _plain(self, partition: Partition) -> Tensor:
         self.mesh = Mesh(partition.edges, partition.sharp)
         return torch.zeros(1, 1, dtype=torch.float64, device=self._window.device)
@@ -77,9 +80,13 @@ class _MeshFinder(Probe):
 
 
 @without_autocast()
-def find_mesh(mixtures: Evaluate, name: str, window: Window) -> Mesh:
-    """Pieces on which `mixtures`, and their derivatives to parameters, are polynomials."""
+def find_mesh(mixtures: Evaluate, name: str, window: Window, noise: float) -> Mesh:
+    """Pieces on which `mixtures`, and their derivatives to parameters, are polynomials.
+
+    `noise` is their scatter, as a fraction of their size.
+    """
     finder = _MeshFinder(mixtures, name, window)
+    finder.expect_noise(noise)
     finder.survey().pieces(_MARGIN)
     return finder.mesh
 

@@ -151,8 +151,10 @@ def _curvatures(number: Tensor, leaves: list[Tensor]) -> tuple[Tensor, ...]:
     """The Hessian of `number`, times a fixed random direction."""
     random = np.random.default_rng(0)
     slopes = torch.autograd.grad(number, leaves, create_graph=True, materialize_grads=True)
-    along = sum((s * random_direction(plain(s), random)).sum().real for s in slopes)
-    return torch.autograd.grad(along, leaves, retain_graph=True, materialize_grads=True)
+    along = [(s * random_direction(plain(s), random)).sum().real for s in slopes]
+    return torch.autograd.grad(
+        sum(along[1:], along[0]), leaves, retain_graph=True, materialize_grads=True
+    )
 
 
 def _mixed(values: Tensor, basis: Eigenbasis) -> Tensor:

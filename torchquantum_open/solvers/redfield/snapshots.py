@@ -24,6 +24,7 @@ NAME = "the Bloch-Redfield equation"
 _BLUR = 1e-3
 # Across a gap below this fraction of the largest energy, eigenvectors are noisy.
 _FAINT = 1e-7
+_SINGLE_NOISE = 8 * 2.0**-23
 
 
 class Snapshots:
@@ -75,12 +76,33 @@ def smooth_mesh(model: Model, call: Call) -> Mesh:
         now.basis.require_finite_slopes(filtered, spectrum)
         call.add_batch(tuple(filtered.shape[:-3]), spectrum.name)
     blur = _BLUR * np.abs(host_array(now.H)).max((-3, -2, -1), keepdims=True)
+    noise = _SINGLE_NOISE * _has_single_precision(model, now.basis, window)
     try:
-        return find_mesh(lambda times: Snapshots(model, times, blur).mixtures(), NAME, window)
+        return find_mesh(
+            lambda times: Snapshots(model, times, blur).mixtures(), NAME, window, noise
+        )
     except ValueError as error:
         if now.window is not None and " is noisy" in str(error):
             _require_distinct_levels(now.window)
         raise
+
+
+def _has_single_precision(model: Model, basis: Eigenbasis, window: Window) -> bool:
+    """Whether a coefficient or a spectrum is computed in float32, which no mixture would show."""
+    fractions = np.random.default_rng(0).uniform(0, 0.999, (32, 1)) + np.array([0, 1e-4])
+    times = basis.tensor(window.start + (window.stop - window.start) * fractions.ravel())
+    w = basis.frequencies[..., 0, -1][..., None] * np.array([1, 1 + 1e-4])
+    operators = (model.H, *(B for B, _ in model.couplings))
+    with torch.no_grad():
+        samples = [f.sample(times) for B in operators for _, f in B.parts if f is not None]
+        samples += [S(basis.tensor(w), basis.times) for _, S in model.couplings]
+    for values in map(host_array, samples):
+        pairs = values.reshape(-1, 2)
+        # Steps have no noise, however few their digits.
+        moving = pairs[pairs[:, 0] != pairs[:, 1]]
+        if len(moving) > 4 and (moving == moving.astype(np.complex64)).all():
+            return True
+    return False
 
 
 def _require_distinct_levels(window: SecularWindow) -> None:
