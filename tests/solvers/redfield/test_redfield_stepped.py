@@ -105,7 +105,7 @@ def test_switches_move_alike_in_single_precision(n):
 
 def test_a_switch_that_is_slow_beside_the_energies():
     """Two gaps come to differ by the cutoff at t = 1 − x."""
-    fixed, drift = rotated([0, 1, 2.1 - 1e-7, 3.7]), rotated([0, 0, 1e-7, 0])
+    fixed, drift = rotated([0, 1, 2.1 - 1e-7, 3.7], 7), rotated([0, 0, 1e-7, 0], 7)
 
     def loss(x):
         return solve([fixed + x[0] * drift, [drift, "t"]], [(H1, thermal)], 0.1).expect[0][-1]
