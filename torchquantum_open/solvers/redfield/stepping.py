@@ -57,7 +57,7 @@ _INTEGRALS = (np.append(_NODES, 1)[:, None] ** _POWERS / _POWERS) @ np.linalg.in
 _ERROR = 4e-8
 _MAX_STEPS = 1e6
 # With more entries in all states together, the backward pass redoes each run to spare memory.
-_TAPED = 1 << 15
+_TAPED = 1 << 16
 # Snapshots are taken in batches of about so many entries; a run of steps shares its list of terms.
 _ENTRIES_AT_ONCE, _RUN = 1 << 18, 8
 
