@@ -1,3 +1,4 @@
+import signal
 from functools import partial, wraps
 from types import FunctionType
 
@@ -55,3 +56,9 @@ class Backend:
 @pytest.fixture(scope="session", params=BACKENDS, ids="-".join)
 def backend(request):
     return Backend(*request.param)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _hear_ctrl_c():
+    """A run in the background of a shell inherits an ignored SIGINT, which would hang tests."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -32,6 +32,19 @@ def test_the_likelihood_of_a_nondemolition_record_is_a_sum_of_two_gaussians(back
     close(result.log_likelihood, np.log(odds) - 2 * s**2 * TIMES[-1], 1e-8)
 
 
+@pytest.mark.parametrize("population", [1e-10, 1e-14])
+def test_the_gradient_where_a_record_revives_a_population(backend, population):
+    p = torch.tensor([1 - population, population], dtype=torch.float64)
+    m, y = torch.tensor([0.0, -2], dtype=torch.float64), np.log(population) / 4 - 10
+    x = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    times, record = np.linspace(0, 5, 101), np.full((1, 100), y / 5)
+    start, monitored = tq.Qobj(p.diag()), x * tq.Qobj(m.diag())
+    found = backend.smesolve(0 * SZ, start, times, [], [monitored], record=record).log_likelihood
+    expected = (p * torch.exp(2 * x * m * y - 10 * (x * m) ** 2)).sum().log()
+    close(found, expected, 1e-6)
+    close(*(torch.autograd.grad(value.sum(), x)[0] for value in (found, expected)), 1e-5)
+
+
 def test_the_likelihoods_of_all_records_add_up_to_one():
     nodes, weights = np.polynomial.hermite_e.hermegauss(12)
     record = nodes[:, None, None] / 0.01**0.5

@@ -21,6 +21,8 @@ from torchquantum_open.engines.system import LinearSystem, Term, factors_of, ref
 
 # A sum of terms, whose coefficients are columns of the system's table.
 Sum = tuple[Term, ...]
+# A given record can revive a population that was far below the usual `atol`, and its error too.
+FILTER_ATOL = 1e-30
 
 
 @dataclass(frozen=True, kw_only=True)

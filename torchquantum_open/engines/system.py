@@ -86,6 +86,15 @@ class LinearSystem:
     def plain(self) -> "LinearSystem":
         return self.with_tensors(map(plain, self.tensors()))
 
+    def adjoint(self) -> "LinearSystem":
+        """The system of G(t)†."""
+        terms = tuple(
+            Term(term.left and term.left.dag(), term.right and term.right.dag(), term.coefficient)
+            for term in self.terms
+        )
+        table = self.table and replace(self.table, polynomials=self.table.polynomials.conj())
+        return LinearSystem(terms, table)
+
     def between(self, start: float, stop: float) -> "LinearSystem":
         """The same system on a part of its interval. For one instant, it stays whole."""
         table = self.table

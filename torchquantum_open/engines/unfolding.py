@@ -23,7 +23,7 @@ from torchquantum_open.engines.contract import Block, Monitor, Settings
 from torchquantum_open.engines.dispatch import integrate, simulator
 from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.functionals import trace_rows
-from torchquantum_open.engines.process import Diffusion, Runs
+from torchquantum_open.engines.process import FILTER_ATOL, Diffusion, Runs
 from torchquantum_open.engines.system import LinearSystem, Problem, Term, by_coefficient
 
 
@@ -47,6 +47,7 @@ class AdjointFilter:
             known = simulator(process.plain(), self._settings).run(draws, lambda fraction: None)
         assert known.gains is not None
         settings = replace(self._settings, method="taylor", max_step=math.inf, max_steps=math.inf)
+        settings = replace(settings, rtol=max(settings.rtol, settings.atol), atol=FILTER_ATOL)
         problem = _Unfolding(process, known.gains[0]).problem()
         block = Block.joined(integrate(problem, settings, Monitor()))
         weights = block.readings[..., -1, :].real

@@ -1,5 +1,7 @@
 """Chebyshev series, dense propagators and teams of threads, and the choice among them."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -133,6 +135,28 @@ def test_a_start_of_zeros_stays_zero(method):
     H, start = [SZ, [SX, lambda t: np.cos(50 * t)]], SM * GROUND.proj()
     result = tq.mesolve(H, start, np.linspace(0, 200, 5), SM, method=method)
     assert not result.final_state.full().any()
+
+
+def test_a_series_that_was_planned_too_long_is_shortened():
+    bath = tq.DrudeLorentzPadeBath(SZ, 0.05, gamma=0.5, T=20, Nk=3)
+    arguments = (0.25 * SZ + 0.5 * SX, bath, 5, EXCITED, np.linspace(0, 30, 50))
+    found, expected = (tq.heomsolve(*arguments, e_ops=SZ, method=m) for m in (None, "taylor"))
+    assert found.stats["evaluations"] < 0.1 * expected.stats["evaluations"]
+    assert_close(found.expect[0], expected.expect[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("method", [None, "propagator", "chebyshev"])
+@pytest.mark.parametrize(("gain", "error"), [(8, 1e-7), (32, 1e-5)])
+def test_an_exponential_that_swells_before_it_decays(method, gain, error):
+    shift, t = gain * np.eye(5, k=1), 20
+    flow = np.exp(-t) * sum(
+        np.linalg.matrix_power(t * shift, k) / math.factorial(k) for k in range(5)
+    )
+    # Any basis that mixes the levels will do. This change and its inverse are exact in binary.
+    change, inverse = np.tri(5), np.eye(5) - np.eye(5, k=-1)
+    H, expected = tq.Qobj(1j * change @ (shift - np.eye(5)) @ inverse), change @ flow[:, -1:]
+    found = tq.sesolve(H, tq.Qobj(change[:, -1]), [0, 1, 5, t], method=method).final_state
+    assert_close(found.full() / expected.max(), expected / expected.max(), atol=error)
 
 
 def test_rates_six_decades_apart():

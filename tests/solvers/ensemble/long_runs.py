@@ -101,8 +101,6 @@ def ctrl_c_when(condition):
                 return _thread.interrupt_main()
         return None
 
-    # A process started in the background ignores the signal.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     finger = threading.Thread(target=press, daemon=True)
     try:
         with pytest.raises(KeyboardInterrupt) as caught:  # noqa: PT012
@@ -111,7 +109,6 @@ def ctrl_c_when(condition):
     finally:
         over.set()
         finger.join()
-        signal.signal(signal.SIGINT, before)
 
 
 def interrupted(solver, monkeypatch, **keywords):

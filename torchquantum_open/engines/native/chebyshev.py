@@ -286,8 +286,10 @@ def _advance(
     outputs: Outputs,
 ) -> None:
     size, team, stop, longest = generator.size, work.team, outputs.times[-1], ellipse.step
+    # Below this, a series that keeps failing would cost more than Taylor steps.
+    shortest = min(ellipse.step / 16, 20 / ellipse.rate)
     copy(team, state, np.int64(0), work.vectors, np.int64(WIDTH), size)
-    while clock[TIME] < stop and clock[STEPS] < max_steps and 16 * longest > ellipse.step:
+    while clock[TIME] < stop and clock[STEPS] < max_steps and longest > shortest:
         if not stays(team) or team.cancelled[0]:
             return
         time = clock[TIME]

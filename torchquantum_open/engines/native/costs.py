@@ -80,6 +80,8 @@ class Workload:
             self.rates += np.abs(pieces.polynomials).sum(-1) @ generator.norms[1:]
         self.taylor_term = self.term + 1.5 * self.channels * self.width * _LOAD * self.vectors
         self.radians = float(self.rates @ self.lengths)
+        self.rounding = self.radians * sys.float_info.epsilon
+        self.tolerance = max(settings.rtol, settings.atol)
 
     def taylor(self, radians: float) -> float:
         stops = len(self.lengths) + self.duration / self.settings.max_step
@@ -149,7 +151,7 @@ def _obstacles(load: Workload, recorded: bool) -> dict[str | None, str]:
         found["chebyshev"] = "the coefficients have too high a degree"
     if load.channels:
         found["propagator"] = "the equation depends on time"
-    elif load.radians * sys.float_info.epsilon > max(settings.rtol, settings.atol):
+    elif load.rounding > load.tolerance:
         found["propagator"] = "its rounding error at these rates would exceed the tolerance"
     elif 8 * load.generator.size**2 * math.log2(4 + load.radians) > _LADDER_BYTES:
         found["propagator"] = f"{load.generator.size:,} unknowns are too many for dense matrices"
@@ -168,10 +170,11 @@ def _propagator(solve: Solve, load: Workload) -> Choice:
         height, moves = height + 1, 0.5 * moves
     seconds = (size * propagator.SERIES_TERMS + 2 * load.outputs) * load.term
     seconds += height * squaring + moves * move
+    amplification = 0.1 * load.tolerance / max(load.rounding, sys.float_info.epsilon)
     ladders: list[propagator.Ladder] = []
 
     def advance(solve: Solve, max_steps: float, outputs: Outputs) -> None:
-        ladder = ladders[0] if ladders else propagator.climb(solve, unit, height)
+        ladder = ladders[0] if ladders else propagator.climb(solve, unit, height, amplification)
         ladders[:] = [ladder]
         propagator.advance(solve, ladder, max_steps, outputs)
 
@@ -196,7 +199,7 @@ def _chebyshev(solve: Solve, load: Workload, points: np.ndarray, reads: int) -> 
     term = load.term + drives + _SCALAR * reads
     outputs = 4 * _SCALAR * load.outputs + 0.7 * _LOAD * load.vectors * load.kept
     # That of the piece in which a random time lies.
-    typical_piece = float(np.average(load.lengths, weights=load.lengths))
+    typical_piece = float(load.lengths @ (load.lengths / duration))
     longest = min(typical_piece, settings.max_step, duration * chebyshev.MAX_STATES / load.kept)
     allowed = max(settings.atol * 1e3 * MIN_SHARE / chebyshev.ROUNDING, chebyshev.HARMLESS_GROWTH)
     demands = ellipse.Demands(

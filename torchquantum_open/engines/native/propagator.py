@@ -12,7 +12,15 @@ import numpy as np
 
 from torchquantum_open.engines.native.generator import Generator, apply
 from torchquantum_open.engines.native.jit import allocating_kernel, kernel, subroutine
-from torchquantum_open.engines.native.lanes import WIDTH, flushed, load, splat, store
+from torchquantum_open.engines.native.lanes import (
+    WIDTH,
+    flushed,
+    largest,
+    load,
+    raise_peak,
+    splat,
+    store,
+)
 from torchquantum_open.engines.native.reports import (
     EVALUATIONS,
     OUTPUTS,
@@ -35,6 +43,8 @@ from torchquantum_open.engines.native.workspace import (
 
 # The series for δ‖G‖ = 1 reaches rounding with this many terms.
 SERIES_TERMS = 18
+# A ladder of quantum channels stays below this.
+_CHANNEL_AMPLIFICATION = 100.0
 
 
 class Ladder(NamedTuple):
@@ -69,25 +79,46 @@ def _lowest_rung(generator: Generator, work: Workspace, unit: float, rung: np.nd
 
 
 @allocating_kernel
-def _next_rung(lower: np.ndarray, upper: np.ndarray, size: int) -> None:
-    """upper = (1 + lower)² − 1"""
+def _next_rung(lower: np.ndarray, upper: np.ndarray, size: int) -> float:
+    """upper = (1 + lower)² − 1. Returns the largest entry of `lower`."""
+    peak = splat(0.0)
     for i in range(0, len(lower), WIDTH):  # or the products of tiny entries turn denormal
         store(lower, i, flushed(load(lower, i), splat(1e-100)))
+        peak = raise_peak(peak, load(lower, i))
     np.dot(lower.reshape(size, size), lower.reshape(size, size), upper.reshape(size, size))
     for i in range(0, len(lower), WIDTH):
         store(upper, i, load(upper, i) + splat(2.0) * load(lower, i))
+    return largest(peak)
 
 
-def climb(solve: Solve, unit: float, height: int) -> Ladder:
-    """The ladder with `height` rungs, or fewer if the solve is cancelled."""
+def climb(solve: Solve, unit: float, height: int, amplification: float) -> Ladder:
+    """The ladder with `height` rungs.
+
+    It has fewer if the solve is cancelled, and none if squaring would magnify the rounding error by
+    more than `amplification`.
+    """
     size, cancelled = solve.generator.size, solve.work.team.cancelled
     rungs = np.empty((height, size * size))
     _lowest_rung(solve.generator, solve.work, unit, rungs[0])
+    allowed = math.sqrt(max(amplification, _CHANNEL_AMPLIFICATION))
     for j in range(1, height):
         if cancelled[0]:
             return Ladder(unit, rungs[:j])
-        _next_rung(rungs[j - 1], rungs[j], size)
+        bound = 1 + _next_rung(rungs[j - 1], rungs[j], size)
+        if bound * bound > allowed and _loss(rungs[j - 1], rungs[j], size) > allowed:
+            return Ladder(unit, rungs[:0])
     return Ladder(unit, rungs)
+
+
+def _loss(lower: np.ndarray, upper: np.ndarray, size: int) -> float:
+    """By how much the products in a squaring exceed their sums.
+
+    Far from normal, exp(tG) swells before it shrinks, and its square is a small difference of large
+    products. The later squarings magnify the error of that difference as much again.
+    """
+    with np.errstate(all="ignore"):
+        before, after = (np.abs(rung.reshape(size, size) + np.eye(size)) for rung in (lower, upper))
+        return min(before.max() ** 2, (before @ before).max()) / max(after.max(), 1)
 
 
 @subroutine
@@ -140,4 +171,5 @@ def _advance(
 def advance(solve: Solve, ladder: Ladder, max_steps: float, outputs: Outputs) -> None:
     """Carry the state to the last output, or to the last one that the ladder can reach."""
     arguments = (solve.work, solve.state, solve.clock, max_steps, outputs)
-    _advance(solve.generator, ladder, solve.control, *arguments)
+    if len(ladder.rungs):
+        _advance(solve.generator, ladder, solve.control, *arguments)

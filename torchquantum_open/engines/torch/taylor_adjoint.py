@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchquantum_open.core.tracking import outside_transforms
 from torchquantum_open.engines.contract import Block, Monitor, Pullback, Settings
-from torchquantum_open.engines.system import LinearSystem, Problem, Term
+from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch import forward
 from torchquantum_open.engines.torch.pieces import Piece
 from torchquantum_open.engines.torch.pullback import Sources, pull_back
@@ -70,7 +70,7 @@ def _sweep(
 ) -> dict[int, Tensor]:
     problem, quadrature, times = taylor.problem, Quadrature(tracked), list(sources.times)
     unlimited = replace(settings, max_steps=math.inf)
-    adjoint = Taylor(replace(problem, system=_adjoint(problem.system)), unlimited, Monitor())
+    adjoint = Taylor(replace(problem, system=problem.system.adjoint()), unlimited, Monitor())
     adjoint.unit = None
     cotangent = problem.state.new_zeros(problem.state.shape)
     # Nothing after the last source can reach the loss.
@@ -104,12 +104,3 @@ def _backwards(
                     finer.note(step)
                 yield from _backwards(taylor, finer, end, latest)
         end = position
-
-
-def _adjoint(system: LinearSystem) -> LinearSystem:
-    terms = tuple(
-        Term(term.left and term.left.dag(), term.right and term.right.dag(), term.coefficient)
-        for term in system.terms
-    )
-    table = system.table
-    return LinearSystem(terms, table and replace(table, polynomials=table.polynomials.conj()))

@@ -36,7 +36,7 @@ class Gauge:
         self._random = np.random.default_rng(0)
         with outside_transforms():
             self._drift, self._channels = drift.plain(), channels.plain()
-            self._adjoint = _adjoint(self._drift)
+            self._adjoint = self._drift.adjoint()
             self._drift_slope, self._slope = _slope(self._drift), _slope(self._channels)
             self._curvature = self._slope and _slope(self._slope)
             self.fastest_turn = float(bounds.rates(self._drift).max())
@@ -100,12 +100,6 @@ def _error(a: Tensor, b: Tensor, c: Tensor, damped: Tensor) -> Tensor:
     rate = torch.maximum(total, (weight(damped).sum(0) / total.clamp(min=_TINY)).sqrt())
     bending = ((weight(c) * rates).sqrt() + slopes).sum(0) / 12
     return bending + rate * ((slopes * rates).sqrt().sum(0) + total * rate) / 6
-
-
-def _adjoint(system: LinearSystem) -> LinearSystem:
-    terms = tuple(replace(term, left=term.left and term.left.dag()) for term in system.terms)
-    table = system.table and replace(system.table, polynomials=system.table.polynomials.conj())
-    return LinearSystem(terms, table)
 
 
 def _slope(system: LinearSystem) -> LinearSystem | None:

@@ -23,14 +23,12 @@ from torchquantum_open.engines.native.trajectories.jumps import Log, run_jumps
 from torchquantum_open.engines.native.trajectories.model import Model, Models
 from torchquantum_open.engines.native.trajectories.passage import Reports, Voyage, Watch
 from torchquantum_open.engines.native.workspace import Workspace, make_workspace
-from torchquantum_open.engines.process import Diffusion, JumpLog, Process, Runs
+from torchquantum_open.engines.process import FILTER_ATOL, Diffusion, JumpLog, Process, Runs
 from torchquantum_open.engines.watch import Bearings, Gauge
 
 Report = Callable[[float], None] | None
 # Takes a member's index, its voyage and its starts, and runs its trajectories.
 Sail = Callable[[int, Voyage, np.ndarray], None]
-
-_FILTER_ATOL = 1e-30
 
 
 class _Simulator:
@@ -172,9 +170,8 @@ class DiffusionSimulator(_Simulator):
     def __init__(self, process: Diffusion, settings: Settings) -> None:
         super().__init__(process, settings)
         if process.signals is not None:
-            # A given record can revive a population that was far below `atol`, and its error too.
             rtol = max(self.control.atol, 1e-16)
-            self.control = self.control._replace(rtol=rtol, atol=_FILTER_ATOL)
+            self.control = self.control._replace(rtol=rtol, atol=FILTER_ATOL)
 
     def run(self, draws: Draws, report: Report = None) -> Runs:
         process, shape = self.process, (len(self.members), len(draws))
