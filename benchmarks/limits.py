@@ -28,7 +28,7 @@ from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.workspace import MAX_ORDER
 
 ROWS = ("kerr", "ising8", "lattice")
-MODULES = {"chebyshev": chebyshev, "taylor": forward}
+KERNELS = {"taylor": (forward, "step_to"), "chebyshev": (chebyshev, "_advance")}
 SIZES = (16 << 10, 256 << 10, 4 << 20, 512 << 20)
 
 
@@ -102,10 +102,9 @@ def visit(name: str) -> Visit:
         visits.append(Visit(method, generator, perf_counter() - start))
 
     with ExitStack() as stack:
-        for method, module in MODULES.items():
-            stack.enter_context(
-                patch.object(module, "_advance", partial(timed, method, module._advance))
-            )
+        for method, (module, kernel) in KERNELS.items():
+            clocked = partial(timed, method, getattr(module, kernel))
+            stack.enter_context(patch.object(module, kernel, clocked))
         stats = solve(model.psi0, times, rtol=RTOL, atol=ATOL, progress_bar=False).stats
     if {visit.method for visit in visits} != {stats["method"]}:
         raise RuntimeError(f"{name} ran by {stats['method']}, for which there are no counts")

@@ -336,10 +336,11 @@ def test_workers_answer_with_sums(solver, spawned, monkeypatch):
 
     monkeypatch.setattr(cluster, "unpack_outcome", spy)
     keywords = {"store_jumps": False} if solver == "mcsolve" else {}
-    for ntraj in (8, 800):
+    for ntraj in (4, 800):
         solve(solver, ntraj=ntraj, options={"store_states": True}, executor=spawned, **keywords)
     # Less than a byte for each trajectory.
-    assert abs(sizes[100] - sizes[1]) < 99
+    assert max(sizes) >= 100
+    assert abs(sizes[max(sizes)] - sizes[1]) < 99
 
 
 @on("dask_executor", "spawned")

@@ -43,8 +43,8 @@ from torchquantum_open.engines.native.workspace import (
 
 # The series for δ‖G‖ = 1 reaches rounding with this many terms.
 SERIES_TERMS = 18
-# A ladder of quantum channels stays below this.
-_CHANNEL_AMPLIFICATION = 100.0
+# In a ladder of quantum channels, 1 + |entry| stays below this.
+_CHANNEL_ENTRY = 3.5
 
 
 class Ladder(NamedTuple):
@@ -78,36 +78,43 @@ def _lowest_rung(generator: Generator, work: Workspace, unit: float, rung: np.nd
         copy(work.team, work.vectors, row(work, SPARE), rung, column * size, size)
 
 
-@allocating_kernel
-def _next_rung(lower: np.ndarray, upper: np.ndarray, size: int) -> float:
-    """upper = (1 + lower)² − 1. Returns the largest entry of `lower`."""
+@kernel
+def _flush(rung: np.ndarray) -> float:
+    """Drop tiny entries, whose products would turn denormal, and return the largest."""
     peak = splat(0.0)
-    for i in range(0, len(lower), WIDTH):  # or the products of tiny entries turn denormal
-        store(lower, i, flushed(load(lower, i), splat(1e-100)))
-        peak = raise_peak(peak, load(lower, i))
+    for i in range(0, len(rung), WIDTH):
+        store(rung, i, flushed(load(rung, i), splat(1e-100)))
+        peak = raise_peak(peak, load(rung, i))
+    return largest(peak)
+
+
+@allocating_kernel
+def _next_rung(lower: np.ndarray, upper: np.ndarray, size: int) -> None:
+    """upper = (1 + lower)² − 1"""
     np.dot(lower.reshape(size, size), lower.reshape(size, size), upper.reshape(size, size))
     for i in range(0, len(lower), WIDTH):
         store(upper, i, load(upper, i) + splat(2.0) * load(lower, i))
-    return largest(peak)
 
 
 def climb(solve: Solve, unit: float, height: int, amplification: float) -> Ladder:
     """The ladder with `height` rungs.
 
-    It has fewer if the solve is cancelled, and none if squaring would magnify the rounding error by
-    more than `amplification`.
+    It has fewer if the solve is cancelled, and none if the rounding of its rungs would be magnified
+    by more than `amplification`.
     """
-    size, cancelled = solve.generator.size, solve.work.team.cancelled
-    rungs = np.empty((height, size * size))
+    size, edges = solve.generator.size, solve.pieces.edges
+    # Rungs above the ladder show what repeating its top does. Those not made take no memory.
+    rungs = np.empty((max(height, math.frexp((edges[-1] - edges[0]) / unit)[1]), size * size))
     _lowest_rung(solve.generator, solve.work, unit, rungs[0])
-    allowed = math.sqrt(max(amplification, _CHANNEL_AMPLIFICATION))
-    for j in range(1, height):
-        if cancelled[0]:
-            return Ladder(unit, rungs[:j])
-        bound = 1 + _next_rung(rungs[j - 1], rungs[j], size)
+    allowed = max(math.sqrt(amplification), _CHANNEL_ENTRY**2)
+    for j in range(1, len(rungs)):
+        bound = 1 + _flush(rungs[j - 1])
+        if solve.work.team.cancelled[0] or (j >= height and bound < _CHANNEL_ENTRY):
+            return Ladder(unit, rungs[: min(j, height)])
+        _next_rung(rungs[j - 1], rungs[j], size)
         if bound * bound > allowed and _loss(rungs[j - 1], rungs[j], size) > allowed:
             return Ladder(unit, rungs[:0])
-    return Ladder(unit, rungs)
+    return Ladder(unit, rungs[:height])
 
 
 def _loss(lower: np.ndarray, upper: np.ndarray, size: int) -> float:
