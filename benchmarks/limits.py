@@ -138,7 +138,7 @@ def print_rates(visits: dict[str, Visit]) -> None:
 def print_assembly(visits: list[Visit]) -> bool:
     """True if the stencil's products use packed FMA, and have no loop that is narrower."""
     print(table_line("Inner loops of", *assembly.KINDS), table_line(*["---"] * 4), sep="\n")
-    texts = [assembly.of_kernel(MODULES[method]._advance) for method in {v.method for v in visits}]
+    texts = [assembly.of_kernel(getattr(*KERNELS[name])) for name in {v.method for v in visits}]
     # Kernels inline the products among their other loops, so these are also compiled alone.
     arguments = visits[0].generator.stencil, 0, np.zeros(1), 0, 0, 0, 1.0, 0, 0
     texts += [
