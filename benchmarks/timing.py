@@ -17,7 +17,7 @@ ALLOWED_ERROR = 2e-5
 # For the largest of a hundred deviations, which a right answer exceeds on under 1% of seeds.
 ALLOWED_SAMPLING_ERRORS = 4.0
 
-MOST_RUNS = 21
+MOST_RUNS = 201
 SLOW_SECONDS = 6.0
 # A setting is timed in full if its estimate is within this factor of the best one's.
 RANKING_MARGIN = 1.5

@@ -34,7 +34,7 @@ def setting(monkeypatch):
     return make
 
 
-@pytest.mark.parametrize(("seconds", "runs"), [(0.001, 21), (2, 3), (60, 1)])
+@pytest.mark.parametrize(("seconds", "runs"), [(0.001, 201), (2, 3), (60, 1)])
 def test_only_the_call_is_timed_and_slow_ones_less_often(setting, seconds, runs):
     result = timing.measure(setting("only", seconds, 1e-6), EXACT, warm=True)
     assert (result.seconds, result.runs, result.error) == (pytest.approx(seconds), runs, 1e-6)
