@@ -29,6 +29,8 @@ _BRIEF_WORK = 4e7
 # A chunk on the torch engine: as much as fits. A backward pass holds more for each state.
 _TORCH_TRAJECTORIES, _TORCH_ENTRIES, _TORCH_COPIES, _TRACKED_COPIES = 2048, 1 << 24, 64, 256
 
+# A smaller product is not worth waking BLAS's threads, which then spin on the trajectories' cores.
+_BRIEF_PRODUCT = 1 << 21
 # Trajectories with events run one by one.
 _STAGED_TRAJECTORIES = 8
 
@@ -158,6 +160,13 @@ class Job:
             return weighted.sum(0)
         return weighted[..., 0].movedim(0, -1) @ states[..., 0].movedim(0, -2).conj()
 
+    def _summed_plain_states(self, states: Tensor) -> Tensor:
+        brief = states.numel() * states.shape[-2] <= _BRIEF_PRODUCT
+        if not (brief and self.process.is_ket and states.device.type == "cpu"):
+            return self.summed_states(states)
+        kets = host_array(states)[..., 0]
+        return torch.from_numpy(np.einsum("k...i,k...j->...ij", kets, kets.conj()))
+
     def summarise(self, runs: Runs, draws: Draws) -> tuple[Tally, Kept]:
         """Plain values, from trajectories that have no derivative."""
         with torch.set_grad_enabled(self.recording):
@@ -169,7 +178,7 @@ class Job:
             expect, states = [plain(values) for values in samples.expect], plain(samples.states)
             means = [values.mean(0) for values in expect]
             squares = [squared(v - mean).sum(0) for v, mean in zip(expect, means, strict=True)]
-            summed = self.summed_states(states) if self.averages_states else None
+            summed = self._summed_plain_states(states) if self.averages_states else None
             kept = self.kept(runs, expect, states)._replace(wiener=self._wiener(draws))
         return Tally(len(draws), means, squares, summed, runs.steps, varied), kept
 
