@@ -1,5 +1,6 @@
 """The time to import this library and to reach a first result, with and without cached kernels."""
 
+import compileall
 import json
 import os
 import statistics
@@ -44,6 +45,8 @@ def stages(cache: str) -> list[float]:
 
 
 def main() -> None:
+    # As pip does on installing; a checkout may have no bytecode.
+    compileall.compile_dir(ROOT / "torchquantum_open", quiet=1)
     with tempfile.TemporaryDirectory() as cache:
         compiling = stages(cache)
         cached = [stages(cache) for _ in range(REPEATS)]

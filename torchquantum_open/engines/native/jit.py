@@ -62,8 +62,8 @@ class _CompilationNotice(event.Listener):
         if not self.given and started.data["dispatcher"].py_func in _KERNELS:
             self.given = True
             print(
-                "torchquantum_open: compiling CPU kernels for this installation (up to about "
-                "20 s); later runs load them from the cache.",
+                "torchquantum_open: compiling CPU kernels for this installation (about half a "
+                "minute); later runs load them from the cache.",
                 file=sys.stderr,
             )
 
