@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.arguments import as_number, tensor_on
 from torchquantum_open.core.tracking import host_array
 
 
@@ -90,3 +90,10 @@ def read_times(given: Any, name: str) -> Times:
             f"{index + 1}; sort it. To undo a closed evolution, solve forwards with -H"
         )
     return Times(tensor.clone() if isinstance(given, torch.Tensor) else tensor, values)
+
+
+def select_times(tensor: Tensor, axis: int, times: np.ndarray, wanted: np.ndarray) -> Tensor:
+    """The part for the `wanted` ones of a tensor that has all `times` along `axis`."""
+    if len(times) == len(wanted) and not np.count_nonzero(times != wanted):
+        return tensor
+    return tensor.index_select(axis, tensor_on(times.searchsorted(wanted), tensor.device))

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.matrix import Dense
 from torchquantum_open.core.matrix.entries import is_hermitian
 from torchquantum_open.core.qobj import Qobj
@@ -21,7 +20,7 @@ from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.events.trigger import Trigger
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.observables import Observables, StateForm
-from torchquantum_open.solvers.schedule import Times
+from torchquantum_open.solvers.schedule import Times, select_times
 
 
 @dataclass(frozen=True)
@@ -120,7 +119,7 @@ class Segment:
         kept_times, by_time = times[self.problem.keep[covering]], block.states.movedim(-3, 0)
 
         def states_at(wanted: Times) -> Tensor:
-            states = _at_times(by_time, 0, kept_times, wanted.values)
+            states = select_times(by_time, 0, kept_times, wanted.values).contiguous()
             if is_tracked(wanted.tensor):
                 return retime_outputs(self.problem.system, states, wanted.tensor)
             return states
@@ -128,7 +127,7 @@ class Segment:
         outputs = self._outputs.part(self._outputs.between(times[0], times[-1]))
         self.measured += len(outputs.values)
         if len(outputs.values) and self._observables.keys:
-            readings = _at_times(block.readings, -1, times, outputs.values)
+            readings = select_times(block.readings, -1, times, outputs.values).contiguous()
             states = states_at(outputs) if self._observables.need_states else None
             values = self._observables.measure(readings, states, outputs)
             # Joined at once: small pieces left between the freed blocks would fragment the heap.
@@ -139,13 +138,6 @@ class Segment:
             self.states += self._kept(states_at(saved))
         if self._covered == len(self.problem.times):
             self.last_state = by_time[-1].clone() if len(by_time) > 1 else by_time[0]
-
-
-def _at_times(tensor: Tensor, axis: int, times: np.ndarray, wanted: np.ndarray) -> Tensor:
-    """The part for the `wanted` ones of a tensor that has all `times` along `axis`."""
-    if len(times) == len(wanted) and not np.count_nonzero(times != wanted):
-        return tensor.contiguous()
-    return tensor.index_select(axis, tensor_on(times.searchsorted(wanted), tensor.device))
 
 
 def _first_block(problem: Problem) -> Block:

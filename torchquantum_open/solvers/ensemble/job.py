@@ -20,7 +20,7 @@ from torchquantum_open.engines.process import Diffusion, Process, Runs, Simulato
 from torchquantum_open.solvers.ensemble.staged import StagedSimulator, Staging
 from torchquantum_open.solvers.ensemble.tally import Kept, Tally, squared
 from torchquantum_open.solvers.observables import FunctionMeasure
-from torchquantum_open.solvers.schedule import Times
+from torchquantum_open.solvers.schedule import Times, select_times
 
 # A chunk on the native engine: at most about half a second, so that little is lost to Ctrl-C.
 _NATIVE_WORK, _NATIVE_TRAJECTORIES, _NATIVE_ENTRIES, _FEWEST_CHUNKS = 5e8, 256, 1 << 21, 8
@@ -132,8 +132,10 @@ class Job:
     def samples(self, runs: Runs) -> Samples:
         times = self.process.times
         kept = times[self.process.keep]
-        readings = _at(runs.readings, -1, times, self.tlist)
-        along = _at(runs.states, -3, kept, self.tlist) if self.has_functions else runs.states
+        readings = select_times(runs.readings, -1, times, self.tlist)
+        along = (
+            select_times(runs.states, -3, kept, self.tlist) if self.has_functions else runs.states
+        )
         expect = []
         for source in self.sources:
             if isinstance(source, Reading):
@@ -142,10 +144,10 @@ class Job:
             else:
                 expect.append(self._measured(source, along))
         odds = [
-            None if runs.odds is None else _at(runs.odds, -1, times, wanted)
+            None if runs.odds is None else select_times(runs.odds, -1, times, wanted)
             for wanted in (self.tlist, self.state_times)
         ]
-        return Samples(expect, _at(runs.states, -3, kept, self.state_times), *odds)
+        return Samples(expect, select_times(runs.states, -3, kept, self.state_times), *odds)
 
     def _measured(self, measure: FunctionMeasure, states: Tensor) -> Tensor:
         times = Times(torch.from_numpy(self.tlist), self.tlist)
@@ -201,10 +203,3 @@ class Job:
         firsts = process.bins.searchsorted(np.arange(process.bin_count))
         sums = np.add.reduceat(draws.increments(process.grid, process.monitored), firsts, axis=1)
         return tensor_on(sums, process.starts.device)
-
-
-def _at(values: Tensor, axis: int, times: np.ndarray, wanted: np.ndarray) -> Tensor:
-    """Of `values`, which have `times` along `axis`, those at the `wanted` times."""
-    if np.array_equal(times, wanted):
-        return values
-    return values.index_select(axis, tensor_on(times.searchsorted(wanted), values.device))

@@ -42,9 +42,8 @@ class Lockstep(ABC):
     """What the simulators of both kinds share."""
 
     def __init__(self, process: Process, settings: Settings) -> None:
-        self.process, tracked = process, any(map(is_tracked, process.tensors()))
-        self.planner = Planner(process.system, process.edges, settings, tracked)
-        self.tracked = any(map(is_tracked, process.tensors()))
+        self.process, self.tracked = process, any(map(is_tracked, process.tensors()))
+        self.planner = Planner(process.system, process.edges, settings, self.tracked)
         self.steps = self.planner.steps(self.stops())
         self._maps = Maps(process)
         self._outputs = {time: index for index, time in enumerate(process.times.tolist())}
