@@ -209,7 +209,6 @@ def test_unsorted_selection_keeps_the_order_of_subsystems():
         (lambda: tq.Qobj(ENTRIES, dims=[[2.0], [2]]), ValueError, "positive integers"),
         (lambda: tq.Qobj(ENTRIES, type="ket"), ValueError, "type is 'ket'"),
         (lambda: tq.Qobj(ENTRIES, dtype=torch.int64), TypeError, "dtype"),
-        (lambda: tq.Qobj(qutip.to_choi(qutip.sigmax())), ValueError, "choi"),
         (lambda: X.to("floppy"), ValueError, "device"),
         (lambda: (X & X) + tq.Qobj(np.eye(4)), ValueError, "dims"),
         (lambda: KET * X, ValueError, "dims"),

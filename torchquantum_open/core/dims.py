@@ -1,5 +1,7 @@
 """The tensor structure of a quantum object, and the type that follows from it."""
 
+from collections.abc import Callable, Iterable
+from itertools import accumulate
 from math import prod
 from operator import index
 from typing import Any, NamedTuple
@@ -13,6 +15,59 @@ Space = tuple[Any, ...]
 SCALAR: Space = (1,)
 
 _TYPES = ("ket", "bra", "oper", "operator-ket", "operator-bra", "super", "scalar")
+_SUPERREPS = ("super", "choi", "chi")
+_MOST_COUNTING_STEPS = 10**6
+
+
+class Restricted(int):
+    """Modes of `sizes` that share at most `excitations`, as the number of their states.
+
+    It stands in a space as one subsystem, since it is no tensor product, and equals only its like.
+    The states are in lexicographic order of their occupations.
+    """
+
+    sizes: tuple[int, ...]
+    excitations: int
+
+    def __new__(cls, sizes: Iterable[int], excitations: int) -> "Restricted":
+        sizes, excitations = tuple(map(index, sizes)), index(excitations)
+        if not sizes or min(sizes) < 1 or excitations < 0:
+            raise ValueError(
+                "dims must hold positive sizes and excitations must be zero or more, "
+                f"got {list(sizes)} and {excitations}"
+            )
+        self = super().__new__(cls, _count_states(sizes, excitations))
+        self.sizes, self.excitations = sizes, excitations
+        return self
+
+    def __reduce__(self) -> tuple:
+        return Restricted, (self.sizes, self.excitations)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Restricted) and vars(self) == vars(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash((self.sizes, self.excitations))
+
+    def __repr__(self) -> str:
+        return f"enr({list(self.sizes)}, {self.excitations})"
+
+
+class _Represented(tuple):
+    """A space of operators that indexes a Choi or χ matrix, and so fits no superoperator."""
+
+    superrep: str
+
+    def __eq__(self, other: object) -> bool:
+        return getattr(other, "superrep", None) == self.superrep and super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
 
 
 class Dims(NamedTuple):
@@ -36,15 +91,44 @@ class Dims(NamedTuple):
             return "operator-bra" if is_operator_space(cols) else "bra"
         return "super" if is_operator_space(rows) else "oper"
 
+    @property
+    def superrep(self) -> str | None:
+        """The form of a superoperator or vectorised operator: super, choi or chi. Else None."""
+        for space in self:
+            if is_operator_space(space):
+                return getattr(space, "superrep", "super")
+        return None
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether any subsystem is `Restricted`."""
+        return any(isinstance(n, Restricted) for space in self for n in _subsystems(space))
+
+    def represented(self, superrep: str | None) -> "Dims":
+        """The same sizes, for a map in the form `superrep`. None changes nothing."""
+        if superrep is None or superrep == self.superrep:
+            return self
+        if superrep not in _SUPERREPS:
+            raise ValueError(
+                f"superrep must be one of {', '.join(map(repr, _SUPERREPS))}, got {superrep!r}"
+            )
+        if self.superrep is None:
+            raise ValueError(
+                f"superrep is {superrep!r}, but dims {self} mean {self.type!r}; "
+                "give those of a superoperator, such as [[[2], [2]], [[2], [2]]]"
+            )
+        return Dims(*(_marked(space, superrep) for space in self))
+
     def transposed(self) -> "Dims":
         return Dims(self.cols, self.rows)
 
     def as_list(self) -> list:
         """The nested lists that QuTiP writes."""
-        return [_as_list(self.rows), _as_list(self.cols)]
+        return [_as_list(self.rows, _modes), _as_list(self.cols, _modes)]
 
     def __str__(self) -> str:
-        return str(self.as_list())
+        text = str([_as_list(self.rows, list), _as_list(self.cols, list)])
+        return text if self.superrep in (None, "super") else f"{text} ({self.superrep})"
 
 
 def is_operator_space(space: Space) -> bool:
@@ -95,6 +179,12 @@ def infer_dims(shape: tuple[int, int], dims: Any, type: str | None) -> Dims:
     return result
 
 
+def require_plain_form(dims: Dims, name: str) -> None:
+    """Refuse a Choi or χ matrix where a superoperator is to act."""
+    if dims.superrep not in (None, "super"):
+        raise TypeError(f"{name} is in the form {dims.superrep!r}; convert it with to_super")
+
+
 def _of_type(type: str | None, sizes: Space, shape: tuple[int, int]) -> Dims:
     """The dims of an object of `type` on subsystems of `sizes`."""
     vectorised = type in ("operator-ket", "operator-bra", "super")
@@ -103,17 +193,48 @@ def _of_type(type: str | None, sizes: Space, shape: tuple[int, int]) -> Dims:
 
 
 def _as_space(space: Any) -> Space:
+    if isinstance(space, _Represented):
+        return space
     if len(space) and len(space) % 2 == 0 and isinstance(space[0], list | tuple):
         return tuple(map(_as_sizes, space))
     return _as_sizes(space)
 
 
 def _as_sizes(sizes: Any) -> Space:
-    sizes = tuple(map(index, sizes))
+    sizes = tuple([n if isinstance(n, Restricted) else index(n) for n in sizes])
     if min(sizes) < 1:
         raise ValueError("sizes must be positive")
     return SCALAR if max(sizes) == 1 else sizes
 
 
-def _as_list(space: Space) -> list:
-    return [list(half) for half in space] if is_operator_space(space) else list(space)
+def _as_list(space: Space, listed: Callable[[Space], list]) -> list:
+    return [listed(half) for half in space] if is_operator_space(space) else listed(space)
+
+
+def _modes(sizes: Space) -> list[int]:
+    return [n for part in sizes for n in getattr(part, "sizes", (part,))]
+
+
+def _subsystems(space: Space) -> Space:
+    return sum(space, ()) if is_operator_space(space) else space
+
+
+def _marked(space: Space, superrep: str) -> Space:
+    if superrep == "super" or not is_operator_space(space):
+        return tuple(space)
+    marked = _Represented(space)
+    marked.superrep = superrep
+    return marked
+
+
+def _count_states(sizes: tuple[int, ...], excitations: int) -> int:
+    most = min(excitations, sum(sizes) - len(sizes))
+    if most * len(sizes) > _MOST_COUNTING_STEPS:
+        raise ValueError(
+            f"{len(sizes):,} modes with {most:,} excitations are too many; lower excitations"
+        )
+    ways = [1] + [0] * most  # to hold each number of excitations in the modes so far
+    for n in sizes:
+        totals = [0, *accumulate(ways)]
+        ways = [totals[k + 1] - totals[max(0, k + 1 - n)] for k in range(most + 1)]
+    return sum(ways)

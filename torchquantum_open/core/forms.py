@@ -8,9 +8,9 @@ from torch import nn
 from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.operator_functions import OperatorFunction
 from torchquantum_open.core.qobj import Qobj, as_qobj
-from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.sample_orders import read_coefficient
 from torchquantum_open.core.terms import Args, Term, TermSum, scaled
+from torchquantum_open.core.with_qutip import is_qutip_object
 
 
 def parse(spec: Any, name: str, args: Args = None, params: Any = None) -> list[Term]:

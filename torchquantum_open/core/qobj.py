@@ -1,7 +1,6 @@
-"""The quantum object and its algebra."""
+"""The quantum object, and what is computed from one."""
 
 import warnings
-from numbers import Number
 from operator import index
 from typing import Any
 
@@ -13,16 +12,18 @@ from torchquantum_open.core import subsystems
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.dims import SCALAR, Dims, Space
 from torchquantum_open.core.eigen.solve import Eigenpairs, Request, eigenpairs
-from torchquantum_open.core.matrix import Dense, Matrix, add, identity, matmul, norms, roots
+from torchquantum_open.core.matrix import Dense, Matrix, matmul, norms, roots
+from torchquantum_open.core.matrix.algebra import stack
 from torchquantum_open.core.matrix.entries import diagonal, entrywise_dot, is_close, without_small
 from torchquantum_open.core.matrix.exponential import expm
-from torchquantum_open.core.qobj_base import QobjBase, is_qutip_object
+from torchquantum_open.core.qobj_arithmetic import QobjArithmetic
 from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.with_qutip import is_qutip_object
 
 __all__ = ["Qobj", "QuantumObject"]
 
 
-class Qobj(QobjBase):
+class Qobj(QobjArithmetic):
     """A ket, bra, operator, vectorised operator or superoperator; or a batch of them.
 
     Args:
@@ -33,71 +34,12 @@ class Qobj(QobjBase):
         dims: `[row sizes, column sizes]`, or just the sizes of the subsystems.
         type: "ket", "bra", "oper", "operator-ket", "operator-bra" or "super". Needed only to tell
             the last three from the first three when `dims` does not.
+        superrep: "choi" or "chi" if `data` is a map in that form.
         dtype: complex128, unless it or `data` says complex64.
         device: by default that of a tensor, else the CPU.
     """
 
     __slots__ = ()
-
-    # Makes NumPy hand `array * qobj` over to us.
-    __array_ufunc__ = None
-
-    def __add__(self, other: Any) -> "Qobj":
-        if isinstance(other, Qobj):
-            if self._dims != other._dims:
-                raise ValueError(
-                    f"cannot add objects with dims {self._dims} and {other._dims}; "
-                    "bring both into one space with tensor(), or set .dims"
-                )
-            return self._like(add(self._matrix, other._matrix))
-        number = self._number(other)
-        if number is None:
-            return NotImplemented
-        if not isinstance(number, Tensor) and number == 0:  # where sum() starts
-            return self._like(self._matrix)
-        self._require_square("adding a number")
-        return self._like(add(self._matrix, self._identity().scale(number)))
-
-    __radd__ = __add__
-
-    def __neg__(self) -> "Qobj":
-        matrix = self._matrix
-        return self._like(matrix.with_values(-matrix.values))
-
-    def __pos__(self) -> "Qobj":
-        return self._like(self._matrix)
-
-    def __sub__(self, other: Any) -> "Qobj":
-        other = other if isinstance(other, Qobj) else self._number(other)
-        return NotImplemented if other is None else self + -other
-
-    def __rsub__(self, other: Any) -> "Qobj":
-        return (-self).__add__(other)
-
-    def __mul__(self, other: Any) -> Any:
-        return self @ other if isinstance(other, Qobj) else self.__rmul__(other)
-
-    def __rmul__(self, other: Any) -> "Qobj":
-        number = self._number(other)
-        return NotImplemented if number is None else self._like(self._matrix.scale(number))
-
-    def __truediv__(self, other: Any) -> "Qobj":
-        number = self._number(other)
-        return NotImplemented if number is None else self._like(self._matrix.scale(1 / number))
-
-    def __matmul__(self, other: Any) -> Any:
-        """The matrix product. A bra times a ket is a tensor of the batch shape."""
-        if not isinstance(other, Qobj):
-            return NotImplemented
-        if self._dims.cols != other._dims.rows:
-            raise ValueError(
-                f"cannot multiply a {self.type} with dims {self._dims} by a {other.type} with dims "
-                f"{other._dims}: the columns of the first must match the rows of the second"
-            )
-        dims = Dims(self._dims.rows, other._dims.cols)
-        if dims == (SCALAR, SCALAR):
-            return entrywise_dot(self._matrix.transpose(), other._matrix)
-        return Qobj._wrap(matmul(self._matrix, other._matrix), dims)
 
     def __pow__(self, exponent: Any) -> "Qobj":
         """An integer power; a negative one is that of the inverse."""
@@ -120,20 +62,6 @@ class Qobj(QobjBase):
             result = matmul(result, matrix) if bit == "1" else result
         return self._like(result)
 
-    def __and__(self, other: Any) -> "Qobj":
-        """The tensor product."""
-        if not isinstance(other, Qobj):
-            return NotImplemented
-        factors = [(self._matrix, self._dims), (other._matrix, other._dims)]
-        return Qobj._wrap(*subsystems.tensor(factors))
-
-    def __eq__(self, other: object) -> bool:
-        """Whether dims and batch shapes are equal, and entries too up to relative round-off."""
-        if not isinstance(other, Qobj):
-            return NotImplemented
-        alike = self._dims == other._dims and self.batch_shape == other.batch_shape
-        return alike and is_close(self._matrix, other._matrix)
-
     def __call__(self, state: "Qobj") -> "Qobj":
         """An operator applied to a ket, or a superoperator to an operator or to |ψ⟩⟨ψ|."""
         state = as_qobj(state, "state")
@@ -147,6 +75,15 @@ class Qobj(QobjBase):
             f"a {self.type} cannot be called on a {state.type}: operators act on kets, and "
             "superoperators on kets and operators; use * for the matrix product"
         )
+
+    @property
+    def isunitary(self) -> bool:
+        """Whether every member of the batch is an operator with A A† = 1, up to round-off."""
+        if not self.isoper or self.shape[0] != self.shape[1]:
+            return False
+        matrix = self._matrix
+        ones = matrix.values.new_ones(matrix.batch_shape)
+        return is_close(matmul(matrix, matrix.dag()), self._identity().scale(ones))
 
     def conj(self) -> "Qobj":
         """The complex conjugate."""
@@ -214,6 +151,22 @@ class Qobj(QobjBase):
                 f"{left.dims[0]} and {right.dims[0]}; build all three on the same subsystems"
             )
         return entrywise_dot(left._matrix.conj(), matmul(self._matrix, right._matrix))
+
+    def transform(self, inpt: Any, inverse: bool = False) -> "Qobj":
+        """This object in another basis: S A S† for an operator, and S|ψ⟩ for a ket.
+
+        For a list of kets, the rows of S are their bras, so entry (i, j) becomes ⟨i|A|j⟩. A `Qobj`
+        is S itself, and, as in QuTiP, an array is the conjugate of S. `inverse` puts S† for S.
+        """
+        if not (self.isket or self.isbra or (self.isoper and self._dims.rows == self._dims.cols)):
+            raise TypeError(
+                f"transform needs a ket, a bra or a square operator, got a {self.type} with dims "
+                f"{self._dims}; for a superoperator, multiply by sprepost(S, S.dag())"
+            )
+        S = _change_of_basis(inpt, max(self.shape), self.device)
+        left, right = (S.dag(), S) if inverse else (S, S.dag())
+        matrix = self._matrix if self.type == "bra" else matmul(left, self._matrix)
+        return self._like(matrix if self.type == "ket" else matmul(matrix, right))
 
     def ptrace(self, sel: Any) -> "Qobj":
         """The partial trace that keeps the subsystems `sel`, counted from 0, in their own order."""
@@ -344,35 +297,10 @@ class Qobj(QobjBase):
             warnings.warn("the ground state is degenerate; this is one of several", stacklevel=2)
         return pairs.values[..., 0], eigenkets(pairs, self._dims.rows)[0]
 
-    def _like(self, matrix: Matrix) -> "Qobj":
-        return Qobj._wrap(matrix, self._dims)
-
-    def _identity(self) -> Matrix:
-        return identity(self.shape[0], self.dtype, self.device)
-
-    def _number(self, value: Any) -> complex | Tensor | None:
-        """`value` as a factor, or None if it is no number or array of numbers."""
-        if isinstance(value, float | complex):
-            return value
-        if isinstance(value, Number | np.bool_):
-            return complex(value)  # type: ignore[arg-type]
-        if isinstance(value, Tensor) or (
-            isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
-        ):
-            return as_number(value, "the number", device=self.device)
-        return None
-
     def _as_ket(self, operation: str) -> "Qobj":
         if not (self.isket or self.isbra):
             raise TypeError(f"{operation} needs a ket or a bra, got a {self.type}")
         return self if self.isket else self.dag()
-
-    def _require_square(self, operation: str) -> None:
-        if self._dims.rows != self._dims.cols:
-            raise TypeError(
-                f"{operation} needs an operator or superoperator with equal row and column dims, "
-                f"got a {self.type} with dims {self._dims}"
-            )
 
     def _updated(self, matrix: Matrix, inplace: bool) -> "Qobj":
         if not inplace:
@@ -390,6 +318,25 @@ QuantumObject = Qobj
 
 def eigenkets(pairs: Eigenpairs, space: Space) -> list[Qobj]:
     return [Qobj._wrap(Dense(column), Dims(space, SCALAR)) for column in pairs.columns()]
+
+
+def _change_of_basis(inpt: Any, size: int, device: torch.device) -> Matrix:
+    if isinstance(inpt, list | tuple) or (isinstance(inpt, np.ndarray) and inpt.dtype == object):
+        kets = [as_qobj(ket, f"inpt[{k}]") for k, ket in enumerate(inpt)]
+        if len(kets) != size or any(ket.shape != (size, 1) for ket in kets):
+            raise ValueError(
+                f"inpt must hold {size} kets of {size} entries, a whole basis; got {len(kets)} "
+                f"with shapes {sorted({ket.shape for ket in kets})}"
+            )
+        columns = stack([ket._matrix for ket in kets]).to_dense().values
+        return Dense(columns[..., 0].movedim(0, -2)).conj()
+    if isinstance(inpt, np.ndarray | Tensor):
+        S = Qobj(as_number(inpt, "inpt", device=device)).conj()
+    else:
+        S = as_qobj(inpt, "inpt")
+    if S.shape != (size, size):
+        raise ValueError(f"inpt must have the shape {(size, size)}, got {S.shape}")
+    return S._matrix
 
 
 def as_qobj(value: Any, name: str) -> Qobj:

@@ -15,6 +15,7 @@ from torchquantum_open.core.matrix.algebra import stack
 from torchquantum_open.core.matrix.entries import entries, is_hermitian
 from torchquantum_open.core.matrix.interchange import as_matrix, as_sparse_tensor
 from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.with_qutip import from_qutip, is_qutip_object, to_qutip
 
 _IS_SPARSE = {"dense": False, "sparse": True, "csr": True, "dia": True}
 
@@ -31,7 +32,7 @@ class _Live(NamedTuple):
 
 
 class QobjBase:
-    """The storage half of `Qobj`."""
+    """The storage of `Qobj`."""
 
     __slots__ = ("__weakref__", "_dims", "_held")
 
@@ -44,16 +45,19 @@ class QobjBase:
         dims: Any = None,
         *,
         type: str | None = None,
+        superrep: str | None = None,
         dtype: Any = None,
         device: torch.device | str | None = None,
     ) -> None:
         if isinstance(data, list | tuple) and any(hasattr(item, "dims") for item in data):
             data = self._stacked(data)
         if is_qutip_object(data):
-            dims = data.dims if dims is None else dims
-            data = _qutip_data(data)
+            data = self._wrap(*from_qutip(data))
         if isinstance(data, QobjBase):
-            dims = data._dims if dims is None else dims
+            if dims is None:
+                dims = data._dims
+            elif superrep is None and infer_dims(data.shape, dims, type).superrep:
+                superrep = data.superrep
             self._held = data.to(dtype=dtype, device=device)._held
             shape = data.shape
         else:
@@ -63,7 +67,11 @@ class QobjBase:
             matrix = as_matrix(data, complex_dtype(dtype), device)
             self._held = _Live(data, matrix.dtype, device) if _is_trainable(data) else matrix
             shape = matrix.shape
+        if dims is None and type is None and superrep is not None:
+            type = "super"
         self._dims = infer_dims(shape, dims, type)
+        if superrep is not None:
+            self._dims = self._dims.represented(superrep)
 
     @classmethod
     def _wrap(cls, matrix: Matrix | _Live, dims: Any) -> Self:
@@ -112,7 +120,13 @@ class QobjBase:
 
     @dims.setter
     def dims(self, dims: Any) -> None:
-        self._dims = infer_dims(self.shape, dims, None)
+        dims = infer_dims(self.shape, dims, None)
+        self._dims = dims.represented(self.superrep) if dims.superrep else dims
+
+    @property
+    def superrep(self) -> str | None:
+        """The form of a superoperator: "super", "choi" or "chi". None for an operator or state."""
+        return self._dims.superrep
 
     @property
     def type(self) -> str:
@@ -232,6 +246,10 @@ class QobjBase:
         array = np.array(host_array(self._matrix.to_dense().values), order=order)
         return array.squeeze() if squeeze else array
 
+    def to_qutip(self) -> Any:
+        """A `qutip.Qobj` with these entries and dims, in double precision and without history."""
+        return to_qutip(self._matrix, self._dims)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
             raise ValueError("a Qobj cannot be seen as a NumPy array without a copy")
@@ -287,20 +305,6 @@ class _Members(Generic[_Q]):
                 f"the index {index} does not fit the batch shape {matrix.batch_shape}"
             ) from None
         return self._owner._wrap(matrix.with_values(values), self._owner._dims)
-
-
-def is_qutip_object(value: Any) -> bool:
-    """Whether `value` looks like a `qutip.Qobj`; QuTiP itself is never imported."""
-    return hasattr(value, "data_as") and hasattr(value, "dims")
-
-
-def _qutip_data(value: Any) -> Any:
-    if value.superrep not in (None, "super"):
-        raise ValueError(
-            f"data is a superoperator in the {value.superrep!r} representation; "
-            "convert it with qutip.to_super first"
-        )
-    return value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full()
 
 
 def _is_trainable(data: Any) -> bool:

@@ -99,6 +99,7 @@ class QobjEvo(TermSum):
     isoperket = _shared("isoperket")
     isoperbra = _shared("isoperbra")
     issuper = _shared("issuper")
+    superrep = _shared("superrep")
 
     @property
     def isconstant(self) -> bool:

@@ -21,7 +21,11 @@ def tensor(factors: list[Structured]) -> Structured:
             f"tensor cannot mix the types {sorted(types)}; superoperators and vectorised "
             "operators combine only with their own type"
         )
+    forms = {dims.superrep for dims in all_dims}
+    if len(forms) > 1:
+        raise TypeError(f"tensor cannot mix the forms {sorted(map(str, forms))}; use to_super")
     dims = as_dims([sum(spaces, ()) for spaces in zip(*all_dims, strict=True)])
+    dims = dims.represented(forms.pop())
     if min(dims.shape) > 1 and any(isinstance(matrix, Sparse) for matrix in matrices):
         # Now, or a run of dense factors would be multiplied out in full.
         matrices = [matrix.to_sparse() for matrix in matrices]
@@ -56,6 +60,7 @@ def ptrace(matrix: Matrix, dims: Dims, sel: Any) -> Structured:
             "ptrace needs a ket, a bra, an operator-ket or an operator with equal row and column "
             f"dims, got a {dims.type} with dims {dims}"
         )
+    require_product(dims, "ptrace")
     keep = sorted(read_subsystems(sel, "sel", len(dims.rows)))
     kept = [dims.rows[k] for k in keep] or [1]
     trace_out = trace_out_ket if dims.type == "ket" else trace_out_operator
@@ -63,6 +68,7 @@ def ptrace(matrix: Matrix, dims: Dims, sel: Any) -> Structured:
 
 
 def permute(matrix: Matrix, dims: Dims, order: Any) -> Structured:
+    require_product(dims, "permute")
     sizes = [_axes(space) for space in dims]
     count = max(map(len, sizes))
     if any(space != SCALAR and len(axes) != count for space, axes in zip(dims, sizes, strict=True)):
@@ -75,10 +81,11 @@ def permute(matrix: Matrix, dims: Dims, order: Any) -> Structured:
     rows = [] if dims.rows == SCALAR else order
     cols = [] if dims.cols == SCALAR else order
     matrix = rearrange(matrix, sizes[0] + sizes[1], rows, [len(sizes[0]) + k for k in cols])
-    return matrix, as_dims([_permuted(space, order) for space in dims])
+    return matrix, as_dims([_permuted(space, order) for space in dims]).represented(dims.superrep)
 
 
 def partial_transpose(matrix: Matrix, dims: Dims, mask: Any) -> Structured:
+    require_product(dims, "partial_transpose")
     rows, cols = dims
     count = len(rows)
     if dims.type not in ("oper", "scalar") or len(cols) != count:
@@ -94,6 +101,15 @@ def partial_transpose(matrix: Matrix, dims: Dims, mask: Any) -> Structured:
     sizes = rows + cols
     result = as_dims([[sizes[axis] for axis in axes] for axes in (row_axes, col_axes)])
     return rearrange(matrix, sizes, row_axes, col_axes), result
+
+
+def require_product(dims: Dims, operation: str) -> None:
+    """Refuse a space whose subsystems cannot be taken apart."""
+    if dims.is_restricted:
+        raise ValueError(
+            f"{operation} needs a tensor product of subsystems, but dims {dims} restrict the "
+            "number of excitations; reduce a state with enr_ptrace, or build it in the full space"
+        )
 
 
 def read_subsystems(selection: Any, name: str, count: int) -> list[int]:

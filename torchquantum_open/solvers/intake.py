@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchquantum_open.core.coefficients import Coefficient
-from torchquantum_open.core.dims import Dims
+from torchquantum_open.core.dims import Dims, require_plain_form
 from torchquantum_open.core.expansion import expand, operator_list
 from torchquantum_open.core.matrix import Matrix
 from torchquantum_open.core.qobj import Qobj, as_qobj
@@ -59,6 +59,7 @@ class Call:
     def qobj(self, value: Any, name: str) -> Qobj:
         """A fixed object, at its present value."""
         qobj = as_qobj(value, name)
+        require_plain_form(qobj._dims, name)
         return Qobj._wrap(self._admit(qobj._matrix, name), qobj._dims)
 
     def operator(self, spec: Any, name: str) -> Operator:
@@ -73,6 +74,7 @@ class Call:
             resolution=options.settings.max_step,
         )
         dims = parts[0][0]._dims
+        require_plain_form(dims, name)
         if dims.rows != dims.cols:
             raise ValueError(
                 f"{name} must be a square operator, but is of type {dims.type} with dims {dims}; "

@@ -15,9 +15,9 @@ from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Dense, Matrix, Sparse
 from torchquantum_open.core.matrix.storage import take
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.qobjevo import QobjEvo
 from torchquantum_open.core.tracking import is_tracked, is_varied
+from torchquantum_open.core.with_qutip import is_qutip_object
 from torchquantum_open.engines.dispatch import quadratic_forms
 from torchquantum_open.engines.functionals import stack_rows, trace_row
 from torchquantum_open.measures.expectation import expect

@@ -12,8 +12,8 @@ from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.coefficients.watch import Guard
 from torchquantum_open.core.matrix import Matrix
 from torchquantum_open.core.qobj import Qobj, as_qobj
-from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.tracking import host_array, outside_transforms, plain
+from torchquantum_open.core.with_qutip import is_qutip_object
 from torchquantum_open.engines.functionals import trace_row
 from torchquantum_open.engines.system import LinearSystem
 from torchquantum_open.engines.watch import Gauge
