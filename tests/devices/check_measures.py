@@ -15,6 +15,7 @@ MEASURES = cases(
     negativity=lambda ket, rho: tq.negativity(ket, 0) + tq.negativity(rho, 0),
     fidelity=lambda ket, rho: tq.fidelity(ket, rho) + tq.fidelity(ket.proj(), rho),
     tracedist=lambda ket, rho: tq.tracedist(ket, rho) + tq.tracedist(ket, ket.conj()),
+    distances=lambda ket, rho: tq.bures_angle(ket, rho) + tq.hellinger_dist(ket, rho),
 )
 
 

@@ -162,3 +162,10 @@ def test_bad_input_is_named(keywords, error, message):
 def test_qutips_tuning_of_qfunc_is_refused(name):
     with pytest.raises(ValueError, match=name):
         tq.qfunc(tq.basis(2, 0), X, Y, **{name: 10})
+
+
+def test_what_cannot_fit_is_refused_with_its_size():
+    with pytest.raises(ValueError, match=r"\(1000000, 1000000\).* GiB"):
+        tq.wigner(tq.basis(2, 0), torch.zeros(10**6))
+    with pytest.raises(ValueError, match=r"\(1000000, 1000000\).* GiB"):
+        tq.qfunc(tq.basis(10**6, 0), [0.0], [0.0])

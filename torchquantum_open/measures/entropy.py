@@ -10,7 +10,6 @@ from torch import Tensor
 from torchquantum_open.core.matrix.checks import aligned
 from torchquantum_open.core.matrix.roots import positive_spectrum, support_logm
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.subsystems import read_subsystems
 from torchquantum_open.core.tracking import plain
 from torchquantum_open.measures.spectra import bounded, schmidt_coefficients
 from torchquantum_open.measures.states import (
@@ -19,6 +18,7 @@ from torchquantum_open.measures.states import (
     as_states,
     is_ket,
     positive_matrix,
+    read_part,
     refuse_sparse_solver,
     round_off,
     trace,
@@ -58,7 +58,7 @@ def entropy_conditional(rho: Qobj, selB: Any, base: float = e, sparse: bool = Fa
     """S(A|B) = S(ρ) − S(B), where B is the subsystems `selB` and A is all the others."""
     refuse_sparse_solver(sparse)
     rho, unit = as_state(rho, "rho"), _unit(base)
-    part = read_subsystems(selB, "selB", len(rho.dims[0]))
+    part = read_part(rho, selB, "selB")
     return (_entropy(rho) - _entropy_of_part(rho, part)) / unit
 
 
@@ -68,8 +68,7 @@ def entropy_mutual(
     """I(A:B) = S(A) + S(B) − S(AB). Subsystems in neither `selA` nor `selB` are traced out."""
     refuse_sparse_solver(sparse)
     rho, unit = as_state(rho, "rho"), _unit(base)
-    count = len(rho.dims[0])
-    a, b = read_subsystems(selA, "selA", count), read_subsystems(selB, "selB", count)
+    a, b = read_part(rho, selA, "selA"), read_part(rho, selB, "selB")
     if set(a) & set(b):
         raise ValueError(f"selA and selB must have no subsystem in common, got {a} and {b}")
     apart = _entropy_of_part(rho, a) + _entropy_of_part(rho, b)
@@ -95,7 +94,7 @@ def entropy_relative(
 def entanglement(state: Qobj, sel: Any, base: float = e) -> Tensor:
     """The von Neumann entropy of the subsystems `sel` of a pure state."""
     state, unit = as_state(state, "state"), _unit(base)
-    part = read_subsystems(sel, "sel", len(state.dims[0]))
+    part = read_part(state, sel, "sel")
     purities = plain(trace_of_product(state, state) / trace(state) ** 2)
     if (purities < 1 - SLACK).any():
         raise ValueError(

@@ -53,14 +53,14 @@ def _check(oper: Qobj, name: str, states: list[Qobj]) -> None:
     if not oper.isoper or oper._dims.cols != space:
         raise TypeError(
             f"{name} must be an operator with equal row and column dims, "
-            f"got a {oper.type} with dims {oper.dims}"
+            f"got a {oper.type} with dims {oper._dims}"
         )
     for state in states:
         if not (state.isket or state.isoper):
             raise TypeError(f"state must be a ket or a density matrix, got a {state.type}")
         if state._dims.rows != space or not (state.isket or state._dims.cols == space):
             raise ValueError(
-                f"{name} has dims {oper.dims}, but state has dims {state.dims}; "
+                f"{name} has dims {oper._dims}, but state has dims {state._dims}; "
                 "build both on the same subsystems, with tensor() or ptrace()"
             )
 

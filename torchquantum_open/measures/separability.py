@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchquantum_open.core.linalg import partial_transpose
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.subsystems import read_subsystems
 from torchquantum_open.core.tracking import plain
 from torchquantum_open.measures.spectra import (
     bounded,
@@ -17,7 +16,14 @@ from torchquantum_open.measures.spectra import (
     schmidt_coefficients,
     trace_norm,
 )
-from torchquantum_open.measures.states import as_state, is_ket, positive_matrix, round_off, trace
+from torchquantum_open.measures.states import (
+    as_state,
+    is_ket,
+    positive_matrix,
+    read_part,
+    round_off,
+    trace,
+)
 
 __all__ = ["concurrence", "negativity"]
 
@@ -25,9 +31,9 @@ __all__ = ["concurrence", "negativity"]
 def concurrence(rho: Qobj) -> Tensor:
     """max(0, s₁ − s₂ − s₃ − s₄) for two qubits, with s² the eigenvalues of ρ (σy⊗σy) ρ* (σy⊗σy)."""
     rho = as_state(rho, "rho")
-    if rho.dims[0] != [2, 2]:
+    if rho._dims.rows != (2, 2):
         raise ValueError(
-            f"rho must be a state of two qubits, with sizes [2, 2], got dims {rho.dims}; "
+            f"rho must be a state of two qubits, with sizes [2, 2], got dims {rho._dims}; "
             "pick two with ptrace(), or use negativity"
         )
     if is_ket(rho):
@@ -51,8 +57,7 @@ def negativity(
     The methods "tracenorm" and "eigenvalues" name the same number, and it is computed in one way.
     """
     rho = as_state(rho, "rho")
-    count = len(rho.dims[0])
-    part = read_subsystems(subsys, "subsys", count)
+    part, count = read_part(rho, subsys, "subsys"), len(rho._dims.rows)
     if method not in ("tracenorm", "eigenvalues"):
         raise ValueError(f"method must be 'tracenorm' or 'eigenvalues', got {method!r}")
     if is_ket(rho):

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.dims import Dims, require_plain_form
 from torchquantum_open.core.expansion import operator_list
 from torchquantum_open.core.forms import is_qobj, parse
 from torchquantum_open.core.matrix import kron
@@ -41,8 +42,8 @@ def lindblad_dissipator(a: Any, b: Any = None, data_only: bool = False, chi: Any
     """
     a = _square(a, "a")
     b = a if b is None else _square(b, "b")
-    if a.dims != b.dims:
-        raise ValueError(f"a and b must have the same dims, got {a.dims} and {b.dims}")
+    if _dims(a) != _dims(b):
+        raise ValueError(f"a and b must have the same dims, got {_dims(a)} and {_dims(b)}")
     jump = sprepost(a, b.dag())
     if chi is not None:
         jump = jump * torch.exp(1j * as_number(chi, "chi", device=jump.device))
@@ -85,10 +86,11 @@ def _dissipation(spec: Any, name: str, chi: Any) -> Qobj | QobjEvo:
 
 
 def _check_fit(part: Qobj | QobjEvo, total: Qobj | QobjEvo, name: str) -> None:
-    if part.dims != total.dims:
+    if _dims(part) != _dims(total):
+        expected, found = (Dims(*_dims(term).cols[:2]) for term in (total, part))
         raise ValueError(
-            f"{name} must act on operators of dims {total.dims[1]}, like the terms before it, "
-            f"but acts on {part.dims[1]}; extend it to the whole space with tensor()"
+            f"{name} must act on operators of dims {expected}, like the terms before it, "
+            f"but acts on {found}; extend it to the whole space with tensor()"
         )
     if part.device != total.device:
         raise ValueError(
@@ -98,9 +100,15 @@ def _check_fit(part: Qobj | QobjEvo, total: Qobj | QobjEvo, name: str) -> None:
 
 
 def _quantum_object(spec: Any, name: str) -> Qobj | QobjEvo:
-    if isinstance(spec, Qobj | QobjEvo):
-        return spec
-    return Qobj(spec) if is_qobj(spec) else QobjEvo._of(parse(spec, name), name)
+    if not isinstance(spec, Qobj | QobjEvo):
+        spec = Qobj(spec) if is_qobj(spec) else QobjEvo._of(parse(spec, name), name)
+    require_plain_form(_dims(spec), name)
+    return spec
+
+
+def _dims(operator: Qobj | QobjEvo) -> Dims:
+    """Unlike `.dims`, these tell a restricted space from the product of its modes."""
+    return (operator if isinstance(operator, Qobj) else operator._example())._dims
 
 
 def _operator(spec: Any, name: str) -> Qobj | QobjEvo:
@@ -112,9 +120,10 @@ def _operator(spec: Any, name: str) -> Qobj | QobjEvo:
 
 def _square(spec: Any, name: str) -> Qobj | QobjEvo:
     operator = _operator(spec, name)
-    if operator.dims[0] != operator.dims[1]:
+    dims = _dims(operator)
+    if dims.rows != dims.cols:
         raise TypeError(
-            f"{name} must be a square operator, but has dims {operator.dims}; "
+            f"{name} must be a square operator, but has dims {dims}; "
             "sprepost takes rectangular ones"
         )
     return operator

@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import as_number, widen
-from torchquantum_open.core.qobj import Qobj, as_qobj
+from torchquantum_open.core.matrix.checks import require_room
+from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.core.subsystems import require_product
 from torchquantum_open.core.tracking import host_array, plain
 from torchquantum_open.measures.phase_space.bases import (
     hermite_functions,
     smoothed_hermite_functions,
 )
 from torchquantum_open.measures.phase_space.expansion import HermiteExpansion
+from torchquantum_open.measures.states import ket_or_operator
 from torchquantum_open.operators import checks
 from torchquantum_open.operators.checks import Parameter
 
@@ -25,6 +28,8 @@ _SQRT2 = math.sqrt(2)
 _ALLOWED_NON_HERMITICITY = 1e-4
 # A bound on the error of Q, relative to its greatest possible value.
 _ROUND_OFF = 1e-12
+# The expansion of N levels takes about this many times N² real numbers.
+_WORKING_COPIES = 50
 
 
 def wigner(
@@ -90,6 +95,8 @@ def _on_grid(
     """(g²/2) Σ Cₖⱼ fₖ(gy) fⱼ(gx) in double precision, where f is the `basis`."""
     x, y = _axis(xvec, "xvec", state.device), _axis(yvec, "yvec", state.device)
     *batch, size, columns = state.shape
+    require_room((*batch, len(y), len(x)), x, copies=2)
+    require_room((offset + size,) * 2, x, copies=_WORKING_COPIES)
     expansion = HermiteExpansion(size, offset, state.device)
     along_x, along_y = basis(g * torch.cat([x, y]), expansion.terms).split([len(x), len(y)], 1)
     parts = []
@@ -105,14 +112,8 @@ def _is_ket(entries: Tensor) -> bool:
 
 def _one_mode(value: Any, name: str) -> Tensor:
     """The entries of a ket or of a density matrix."""
-    state = as_qobj(value, name)
-    if state.isbra:
-        state = state.dag()
-    if not (state.isket or (state.isoper and state.dims[0] == state.dims[1])):
-        raise TypeError(
-            f"{name} must be a ket, a bra or a density matrix, "
-            f"got a {state.type} with dims {state.dims}"
-        )
+    state = ket_or_operator(value, name)
+    require_product(state._dims, "a phase-space function")
     if max(state.dims[0]) != state.shape[0]:
         raise ValueError(
             f"{name} must be the state of one mode, got dims {state.dims}; choose one with ptrace()"
