@@ -1,4 +1,4 @@
-"""Open quantum systems in PyTorch, with QuTiP's names. Everything public is listed here."""
+"""Open quantum systems in PyTorch, with QuTiP's names. Everything public is imported here."""
 
 from torchquantum_open._versioninfo import versioninfo
 from torchquantum_open.analysis.arnoldi_lindblad import eigsolve_al
@@ -12,7 +12,8 @@ from torchquantum_open.analysis.heom_solver import HEOMSolver
 from torchquantum_open.analysis.spectrum import spectrum, spectrum_correlation_fft
 from torchquantum_open.analysis.steady.fourier import steadystate_fourier
 from torchquantum_open.analysis.steady.steadystate import steadystate
-from torchquantum_open.core.coefficients import CubicSpline, PiecewiseConstant
+from torchquantum_open.core.coefficients import CubicSpline as CubicSpline
+from torchquantum_open.core.coefficients import PiecewiseConstant
 from torchquantum_open.core.conversions import (
     cu,
     ket2dm,
@@ -28,47 +29,54 @@ from torchquantum_open.core.eigen.functions import (
     eigenenergies,
     eigenstates,
     eigsolve,
-    eigvals,
     groundstate,
 )
+from torchquantum_open.core.eigen.functions import eigvals as eigvals
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.linalg import (
     adjoint,
-    conj,
-    cos,
-    cosm,
     dag,
-    diag,
-    dot,
-    exp,
-    expm,
-    inv,
-    kron,
-    log,
-    logm,
     matrix_element,
-    norm,
     normalize,
     partial_transpose,
     permute,
     proj,
     ptrace,
-    sin,
-    sinm,
-    sqrt,
-    sqrtm,
-    svdvals,
     tensor,
     tidyup,
     tr,
     trans,
-    transpose,
     unit,
 )
+from torchquantum_open.core.linalg import conj as conj
+from torchquantum_open.core.linalg import cos as cos
+from torchquantum_open.core.linalg import cosm as cosm
+from torchquantum_open.core.linalg import diag as diag
+from torchquantum_open.core.linalg import dot as dot
+from torchquantum_open.core.linalg import exp as exp
+from torchquantum_open.core.linalg import expm as expm
+from torchquantum_open.core.linalg import inv as inv
+from torchquantum_open.core.linalg import kron as kron
+from torchquantum_open.core.linalg import log as log
+from torchquantum_open.core.linalg import logm as logm
+from torchquantum_open.core.linalg import norm as norm
+from torchquantum_open.core.linalg import sin as sin
+from torchquantum_open.core.linalg import sinm as sinm
+from torchquantum_open.core.linalg import sqrt as sqrt
+from torchquantum_open.core.linalg import sqrtm as sqrtm
+from torchquantum_open.core.linalg import svdvals as svdvals
+from torchquantum_open.core.linalg import transpose as transpose
 from torchquantum_open.core.module import Module
 from torchquantum_open.core.qobj import Qobj, QuantumObject
 from torchquantum_open.core.qobjevo import QobjEvo, QuantumObjectEvolution
-from torchquantum_open.measures.distances import fidelity, tracedist
+from torchquantum_open.measures.distances import (
+    bures_angle,
+    bures_dist,
+    fidelity,
+    hellinger_dist,
+    hilbert_dist,
+    tracedist,
+)
 from torchquantum_open.measures.entropy import (
     entanglement,
     entropy_conditional,
@@ -79,6 +87,7 @@ from torchquantum_open.measures.entropy import (
     purity,
 )
 from torchquantum_open.measures.expectation import expect, variance
+from torchquantum_open.measures.gates import average_gate_fidelity, process_fidelity
 from torchquantum_open.measures.phase_space.distributions import qfunc, wigner
 from torchquantum_open.measures.separability import concurrence, negativity
 from torchquantum_open.operators.baths.bosonic import BosonicBath
@@ -105,9 +114,15 @@ from torchquantum_open.operators.bosons import (
     squeeze,
     thermal_dm,
 )
+from torchquantum_open.operators.channels import (
+    kraus_to_choi,
+    kraus_to_super,
+    to_choi,
+    to_kraus,
+    to_super,
+)
 from torchquantum_open.operators.discrete import (
     basis,
-    eye,
     fock,
     fock_dm,
     identity,
@@ -116,6 +131,7 @@ from torchquantum_open.operators.discrete import (
     qeye,
     qft,
 )
+from torchquantum_open.operators.discrete import eye as eye
 from torchquantum_open.operators.ensembles import rand_dm, rand_ket, rand_unitary
 from torchquantum_open.operators.entangled import (
     bell_state,
@@ -156,6 +172,7 @@ from torchquantum_open.solvers.low_rank.lr_mesolve import lr_mesolve
 from torchquantum_open.solvers.low_rank.state import LowRankResult, LowRankState
 from torchquantum_open.solvers.mcsolve import mcsolve
 from torchquantum_open.solvers.mesolve import mesolve
+from torchquantum_open.solvers.propagator import propagator
 from torchquantum_open.solvers.redfield.brmesolve import brmesolve
 from torchquantum_open.solvers.redfield.tensor import bloch_redfield_tensor
 from torchquantum_open.solvers.result import Result
@@ -167,10 +184,11 @@ from torchquantum_open.solvers.ssesolve import ssesolve
 
 __version__ = "0.1.0"
 
+# The names imported above as `x as x` are public too. NumPy or SciPy has them and QuTiP does not,
+# so a star import leaves them out rather than replace those in a user's script.
 __all__ = [
     "Bloch",
     "BosonicBath",
-    "CubicSpline",
     "DissipativeIsing",
     "DrudeLorentzBath",
     "DrudeLorentzPadeBath",
@@ -198,28 +216,26 @@ __all__ = [
     "UnderDampedBath",
     "adjoint",
     "anim_wigner",
+    "average_gate_fidelity",
     "basis",
     "bell_state",
     "bloch_redfield_tensor",
     "brmesolve",
+    "bures_angle",
+    "bures_dist",
     "coherent",
     "coherent_dm",
     "concurrence",
-    "conj",
     "correlation_2op_1t",
     "correlation_2op_2t",
     "correlation_3op_1t",
     "correlation_3op_2t",
-    "cos",
-    "cosm",
     "create",
     "cu",
     "dag",
     "destroy",
     "dfd_mesolve",
-    "diag",
     "displace",
-    "dot",
     "dsf_mcsolve",
     "dsf_mesolve",
     "eigen",
@@ -227,17 +243,13 @@ __all__ = [
     "eigenstates",
     "eigsolve",
     "eigsolve_al",
-    "eigvals",
     "entanglement",
     "entropy_conditional",
     "entropy_linear",
     "entropy_mutual",
     "entropy_relative",
     "entropy_vn",
-    "exp",
     "expect",
-    "expm",
-    "eye",
     "fcreate",
     "fdestroy",
     "fidelity",
@@ -245,17 +257,17 @@ __all__ = [
     "fock_dm",
     "ghz_state",
     "groundstate",
+    "hellinger_dist",
     "heomsolve",
+    "hilbert_dist",
     "hinton",
     "identity",
-    "inv",
     "jmat",
     "ket2dm",
-    "kron",
+    "kraus_to_choi",
+    "kraus_to_super",
     "lindblad_dissipator",
     "liouvillian",
-    "log",
-    "logm",
     "lr_mesolve",
     "mat2vec",
     "matrix_element",
@@ -265,7 +277,6 @@ __all__ = [
     "momentum",
     "multisite_operator",
     "negativity",
-    "norm",
     "normalize",
     "num",
     "operator_to_vector",
@@ -277,8 +288,10 @@ __all__ = [
     "plot_pulses",
     "plot_wigner",
     "position",
+    "process_fidelity",
     "proj",
     "projection",
+    "propagator",
     "ptrace",
     "purity",
     "qeye",
@@ -293,9 +306,7 @@ __all__ = [
     "sigmax",
     "sigmay",
     "sigmaz",
-    "sin",
     "singlet_state",
-    "sinm",
     "smesolve",
     "spectrum",
     "spectrum_correlation_fft",
@@ -304,22 +315,21 @@ __all__ = [
     "spost",
     "spre",
     "sprepost",
-    "sqrt",
-    "sqrtm",
     "squeeze",
     "ssesolve",
     "steadystate",
     "steadystate_fourier",
-    "svdvals",
     "tensor",
     "thermal_dm",
     "tidyup",
+    "to_choi",
     "to_dense",
+    "to_kraus",
     "to_sparse",
+    "to_super",
     "tr",
     "tracedist",
     "trans",
-    "transpose",
     "triplet_states",
     "unit",
     "variance",

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core import subsystems
+from torchquantum_open.core import channels, subsystems
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.dims import SCALAR, Dims, Space
 from torchquantum_open.core.eigen.solve import Eigenpairs, Request, eigenpairs
 from torchquantum_open.core.matrix import Dense, Matrix, matmul, norms, roots
 from torchquantum_open.core.matrix.algebra import stack
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import diagonal, entrywise_dot, is_close, without_small
 from torchquantum_open.core.matrix.exponential import expm
 from torchquantum_open.core.qobj_arithmetic import QobjArithmetic
@@ -84,6 +85,26 @@ class Qobj(QobjArithmetic):
         matrix = self._matrix
         ones = matrix.values.new_ones(matrix.batch_shape)
         return is_close(matmul(matrix, matrix.dag()), self._identity().scale(ones))
+
+    @property
+    def ishp(self) -> bool:
+        """Whether this map keeps operators Hermitian. An operator A stands for ρ ↦ AρA†."""
+        return channels.ishp(self._matrix, self._dims)
+
+    @property
+    def iscp(self) -> bool:
+        """Whether this map is completely positive, up to round-off."""
+        return channels.iscp(self._matrix, self._dims)
+
+    @property
+    def istp(self) -> bool:
+        """Whether this map keeps the trace, to within 1e-5."""
+        return channels.istp(self._matrix, self._dims)
+
+    @property
+    def iscptp(self) -> bool:
+        """Whether this map is a channel: `iscp` and `istp`."""
+        return self.istp and self.iscp
 
     def conj(self) -> "Qobj":
         """The complex conjugate."""
@@ -214,6 +235,7 @@ class Qobj(QobjArithmetic):
         """The inverse; dense."""
         if self.shape[0] != self.shape[1]:
             raise TypeError(f"inv needs a square matrix, got a {self.type} of shape {self.shape}")
+        require_room((*self.batch_shape, *self.shape), self._matrix.values, copies=3)
         inverse, failed = torch.linalg.inv_ex(self._matrix.to_dense().values)
         if not failed.is_meta and host_array(failed).any():
             raise ValueError("inv needs an invertible matrix, but this one is singular")

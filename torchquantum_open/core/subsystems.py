@@ -2,11 +2,13 @@
 
 from functools import reduce
 from itertools import islice
+from math import prod
 from operator import index
 from typing import Any
 
 from torchquantum_open.core.dims import SCALAR, Dims, Space, as_dims, is_operator_space
 from torchquantum_open.core.matrix import Matrix, Sparse, kron
+from torchquantum_open.core.matrix.checks import require_room, require_sparse_room
 from torchquantum_open.core.matrix.subsystems import rearrange, trace_out_ket, trace_out_operator
 
 Structured = tuple[Matrix, Dims]
@@ -29,6 +31,8 @@ def tensor(factors: list[Structured]) -> Structured:
     if min(dims.shape) > 1 and any(isinstance(matrix, Sparse) for matrix in matrices):
         # Now, or a run of dense factors would be multiplied out in full.
         matrices = [matrix.to_sparse() for matrix in matrices]
+    if len(matrices) > 2:
+        _require_room_for_product(matrices, dims)
     return reduce(kron, matrices), dims
 
 
@@ -124,6 +128,15 @@ def read_subsystems(selection: Any, name: str, count: int) -> list[int]:
             f"{name} must name distinct subsystems from 0 to {count - 1}, got {selection!r}"
         )
     return chosen
+
+
+def _require_room_for_product(matrices: list[Matrix], dims: Dims) -> None:
+    """Before the first factors, which alone may take long and nearly fill the memory."""
+    counts = [matrix.pattern.nnz for matrix in matrices if isinstance(matrix, Sparse)]
+    if len(counts) == len(matrices):
+        require_sparse_room((), prod(counts), matrices[0].values)
+    else:
+        require_room(dims.shape, matrices[0].values)
 
 
 def _is_vectorised(dims: Dims) -> bool:

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchquantum_open.core.errors import SolverError
-from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import is_tracked, is_varied, outside_transforms
 from torchquantum_open.engines.contract import (
@@ -27,9 +25,11 @@ from torchquantum_open.solvers.events.loop import Loop
 from torchquantum_open.solvers.events.sampling import Spacings, Windows, sampled_crossings
 from torchquantum_open.solvers.events.trigger import Trigger, read_events
 from torchquantum_open.solvers.intake import Call
+from torchquantum_open.solvers.observables import joined_values
 from torchquantum_open.solvers.progress import Progress
 from torchquantum_open.solvers.result import Expectations, Result
-from torchquantum_open.solvers.schedule import saved_times
+from torchquantum_open.solvers.room import require_room_for_states, require_room_for_values
+from torchquantum_open.solvers.schedule import Times, saved_times
 from torchquantum_open.solvers.segment import LinearStage, Segment
 
 
@@ -65,17 +65,23 @@ def evolve_from(stage: LinearStage, call: Call, started: float) -> Result:
     return course.result(loop, started, finished=True)
 
 
+def kept_times(stage: LinearStage, y: Tensor, call: Call) -> Times:
+    """When the states of the result are from, if there is room for all that it will hold."""
+    options, count, batch = call.options, len(stage.observables.keys), y.shape[:-2]
+    saved = saved_times(call.tlist, options.saveat, options.store_states, count > 0)
+    require_room_for_states(len(saved.values), (*batch, *stage.kept_shape), y)
+    require_room_for_values((count, *batch, len(call.tlist.values)), y)
+    return saved
+
+
 class _Course:
     """Integrates the segments between events, and gathers what they report."""
 
     def __init__(self, stage: LinearStage, call: Call, progress: Progress) -> None:
         options, self._call, self._progress = call.options, call, progress
         self._keys = stage.observables.keys
-        self._saved = saved_times(
-            call.tlist, options.saveat, options.store_states, bool(self._keys)
-        )
         y = stage.start()
-        require_room((len(self._saved.values), *y.shape[:-2], *stage.kept_shape), y)
+        self._saved = kept_times(stage, y, call)
         timed = [call.tlist.tensor] if is_tracked(call.tlist.tensor) else []
         self._settings = self._resolved([y, *stage.system.tensors(), *timed])
         self._spacings, self._windows = Spacings(call.span, options.settings.max_step), Windows()
@@ -144,7 +150,7 @@ class _Course:
         keeps_the_end = call.options.saveat is None and call.options.store_states is None
         if loop.stopped_at is not None and final_state is not None and keeps_the_end and self._keys:
             states, state_times = [final_state], loop.stopped_at.reshape(-1)[:1]
-        expect = [_joined(parts) for parts in zip(*self._expect, strict=True)]
+        expect = [joined_values(parts) for parts in zip(*self._expect, strict=True)]
         expect = expect or [loop.y.real.new_zeros((*loop.y.shape[:-2], 0)) for _ in self._keys]
         return Result(
             times=call.tlist.part(slice(self._measured)).tensor.to(device),
@@ -174,7 +180,3 @@ class _Course:
     def _resolved(self, tensors: Sequence[Tensor]) -> Settings:
         tracked = any(map(is_tracked, tensors))
         return resolve(self._call.options.settings, tensors[0].device, tracked)
-
-
-def _joined(parts: Sequence[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim=-1)

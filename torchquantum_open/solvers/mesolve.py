@@ -18,6 +18,7 @@ from torchquantum_open.solvers.parts import (
     on_stacked_columns,
 )
 from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.room import require_room_to_evolve
 from torchquantum_open.solvers.sesolve import schrodinger_equation
 
 __all__ = ["mesolve"]
@@ -87,7 +88,9 @@ def _checked_start(start: Qobj, space: Dims, name: str, source: str) -> Qobj:
         raise TypeError(f"{name} must be a ket or an operator, got type {start.type!r}; use .dag()")
     if start.type == "ket":
         require_dims(name, start._dims, Dims(space.rows, SCALAR), source)
+        require_room_to_evolve(start, as_projector=True)
         return start.proj()
     expected = space if start.isoper else Dims(tuple(space), start._dims.cols)
     require_dims(name, start._dims, expected, source)
+    require_room_to_evolve(start)
     return start

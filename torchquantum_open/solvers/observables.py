@@ -1,8 +1,8 @@
 """`e_ops`: what is measured at each output time, inside the engine where that is possible."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,24 +66,38 @@ class FunctionMeasure:
 
     Attributes:
         takes_batches: whether the function is sure to treat any batch axes member by member.
+        gives_objects: whether it may return None or a `Qobj`, whose values then form a list.
     """
 
     function: Callable[[Any, Qobj], Any]
     name: str
     form: StateForm
     takes_batches: bool = False
+    gives_objects: bool = False
 
-    def __call__(self, states: Tensor, times: Times) -> Tensor:
+    def __call__(self, states: Tensor, times: Times) -> Any:
         instants = times.tensor if is_tracked(times.tensor) else times.values.tolist()
         guard = Guard(self.name, needed=is_varied(states) or is_varied(times.tensor))
-        numbers: list[Tensor] = []
+        values: list[Any] = []
         for t, state in zip(instants, self.form.objects(states), strict=True):
             # The calls at the ends show whether the function has trainable tensors of its own.
-            with guard if guard.needed or len(numbers) in (0, len(states) - 1) else nullcontext():
+            with guard if guard.needed or len(values) in (0, len(states) - 1) else nullcontext():
                 value = self.function(t, state)
-            numbers.append(as_number(value, f"the value of {self.name}", device=states.device))
-            guard.needed = guard.needed or is_varied(numbers[-1])
-        return torch.stack(numbers, dim=-1)
+            if not (self.gives_objects and (value is None or isinstance(value, Qobj))):
+                value = as_number(value, f"the value of {self.name}", device=states.device)
+                guard.needed = guard.needed or is_varied(value)
+            values.append(value)
+        are_numbers = all(isinstance(value, Tensor) for value in values)
+        return torch.stack(values, dim=-1) if are_numbers else values
+
+
+def joined_values(parts: Sequence[Any]) -> Any:
+    """The values of one observable at one stretch of times after another."""
+    if len(parts) == 1:
+        return parts[0]
+    if all(isinstance(part, Tensor) for part in parts):
+        return torch.cat(list(parts), dim=-1)
+    return [v for part in parts for v in (part.unbind(-1) if isinstance(part, Tensor) else part)]
 
 
 def read_e_ops(e_ops: Any, equation: Equation, call: Call) -> dict[Any, Qobj | FunctionMeasure]:
@@ -121,7 +135,7 @@ class Observables:
         form = StateForm.of(equation)
         for e_op in named.values():
             if not isinstance(e_op, Qobj):
-                self._sources.append(e_op)
+                self._sources.append(replace(e_op, gives_objects=True))
                 continue
             matrix = equation.cast(e_op._matrix)
             if self.quadratic or from_states or is_tracked(matrix.values):

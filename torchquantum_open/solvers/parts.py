@@ -12,6 +12,11 @@ from torchquantum_open.solvers.intake import Operator, require_dims
 
 def common_space(H: Operator, c_ops: list[Operator]) -> Dims:
     """The dims of the operators that H and all of `c_ops` are, or act on."""
+    if H.issuper and len(H.dims.rows) != 2:
+        raise ValueError(
+            f"{H.name} has dims {H.dims}, those of tensor() of superoperators, which acts on no "
+            "one operator; take tensor() of the operators, and then liouvillian"
+        )
     space = Dims(*H.dims.rows) if H.issuper else H.dims
     for C in c_ops:
         require_dims(

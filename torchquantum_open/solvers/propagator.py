@@ -121,7 +121,13 @@ def _identity(space: Space, H: Operator, count: int, call: Call) -> Qobj:
     """The start, if there is room for `count` propagators."""
     dims, like = Dims(space, space), H.parts[0][0]
     copies = count + _WORKING_COPIES[resolve(call.options.settings, like.device, False).engine]
-    require_room((*call.batch_shape, *dims.shape), like.values, copies=copies)
+    require_room(
+        (*call.batch_shape, *dims.shape),
+        like.values,
+        copies,
+        what="a propagator",
+        remedy="evolve the states that you need with sesolve or mesolve",
+    )
     return Qobj._wrap(identity(dims.shape[0], like.dtype, like.device), dims)
 
 

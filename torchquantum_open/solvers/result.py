@@ -33,7 +33,8 @@ class Result:
 
     Attributes:
         times: `tlist`, as float64.
-        expect: for each of `e_ops`, a tensor of shape (*batch, len(times)).
+        expect: for each of `e_ops`, a tensor of shape (*batch, len(times)); or a list, for a
+            function that returns quantum objects or None.
         states: the states at `state_times`.
         state_times: `saveat` if given; else all of `tlist` or, with `e_ops`, only its end.
         final_state: the state at the last time.
@@ -57,8 +58,12 @@ class Result:
     def numpy(self) -> "Result":
         """A copy with NumPy arrays for its times and expectation values, and detached states."""
 
-        def array(tensor: Tensor) -> Any:
-            return host_array(tensor).copy()
+        def array(value: Any) -> Any:
+            if isinstance(value, list):
+                return [array(item) for item in value]
+            if isinstance(value, Qobj):
+                return value.detach().cpu()
+            return None if value is None else host_array(value).copy()
 
         def exported(events: Any) -> Any:
             if isinstance(events, list):
@@ -67,10 +72,10 @@ class Result:
 
         return Result(
             times=array(self.times),
-            expect=Expectations([array(values) for values in self.expect], self.expect._keys),
-            states=[state.detach().cpu() for state in self.states],
+            expect=Expectations(array(self.expect), self.expect._keys),
+            states=array(self.states),
             state_times=array(self.state_times),
-            final_state=self.final_state and self.final_state.detach().cpu(),
+            final_state=array(self.final_state),
             stats=dict(self.stats),
             events=exported(self.events),
         )

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchquantum_open.core.matrix import Dense
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import is_hermitian
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import is_tracked
@@ -19,7 +19,7 @@ from torchquantum_open.engines.system import LinearSystem, Problem
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.events.trigger import Trigger
 from torchquantum_open.solvers.intake import Call
-from torchquantum_open.solvers.observables import Observables, StateForm
+from torchquantum_open.solvers.observables import Observables, StateForm, joined_values
 from torchquantum_open.solvers.schedule import Times, select_times
 
 
@@ -85,6 +85,7 @@ class Segment:
         keep[times.searchsorted(outputs.values)] = stage.observables.need_states
         keep[times.searchsorted(saved.values)] = keep[-1] = True
         self.problem = stage.problem(y, times, keep)
+        self._require_room_for_derivative()
         self._covered = self.measured = 0
         self._values: list[Tensor] = []
         self.states: list[Qobj] = []
@@ -111,6 +112,17 @@ class Segment:
         hermitian = block is not None and is_hermitian(Dense(state.reshape(-1, block, block)))
         return self._observables.finish(self._values, hermitian)
 
+    def _require_room_for_derivative(self) -> None:
+        """Under a derivative, the states that e_ops are read from cannot be freed on the way."""
+        problem = self.problem
+        if self._observables.need_states and any(map(is_tracked, problem.tensors())):
+            require_room(
+                (int(problem.keep.sum()), *problem.batch_shape, *problem.state.shape[-2:]),
+                problem.state,
+                what="for the derivative of e_ops, the states",
+                remedy="use fewer times in tlist, or torch.no_grad()",
+            )
+
     def _take(self, block: Block) -> None:
         covering = slice(self._covered, self._covered + block.readings.shape[-1])
         times, self._covered = self.problem.times[covering], covering.stop
@@ -131,7 +143,7 @@ class Segment:
             states = states_at(outputs) if self._observables.need_states else None
             values = self._observables.measure(readings, states, outputs)
             # Joined at once: small pieces left between the freed blocks would fragment the heap.
-            joined = [torch.cat(pair, dim=-1) for pair in zip(self._values, values, strict=False)]
+            joined = [joined_values(pair) for pair in zip(self._values, values, strict=False)]
             self._values = joined or values
         saved = self._saved.part(self._saved.between(times[0], times[-1]))
         if len(saved.values):

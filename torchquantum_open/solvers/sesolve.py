@@ -10,6 +10,7 @@ from torchquantum_open.solvers.intake import Call, Operator, require_dims
 from torchquantum_open.solvers.options import Keywords
 from torchquantum_open.solvers.parts import hamiltonian_part, on_the_left
 from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.room import require_room_to_evolve
 
 __all__ = ["sesolve"]
 
@@ -48,4 +49,5 @@ def schrodinger_equation(H: Operator, start: Qobj, name: str) -> Equation:
             "use .dag() on a bra, or mesolve for a vectorised state"
         )
     require_dims(name, start._dims, Dims(H.dims.cols, start._dims.cols), H.name)
+    require_room_to_evolve(start)
     return Equation(on_the_left(hamiltonian_part(H)), start)

@@ -141,7 +141,7 @@ def test_large_kets_are_averaged_only_on_request():
     asked = tq.mcsolve(*arguments, e_ops=[a], ntraj=2, options={"store_final_state": True})
     close(asked.final_state.tr(), 1.0, 1e-12)
     a = tq.destroy(10**6)
-    with pytest.raises(ValueError, match="dense storage"):
+    with pytest.raises(ValueError, match="GiB"):
         tq.mcsolve(0 * a, tq.basis(10**6, 1), [0, 1], [a])
 
 

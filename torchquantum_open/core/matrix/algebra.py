@@ -6,7 +6,13 @@ from functools import reduce
 import numpy as np
 import torch
 
-from torchquantum_open.core.matrix.checks import aligned, broadcast_batches, require_room
+from torchquantum_open.core.matrix.checks import (
+    aligned,
+    broadcast_batches,
+    require_batch_room,
+    require_room,
+    require_sparse_room,
+)
 from torchquantum_open.core.matrix.pattern import Pattern, keys_of, merge, union
 from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse, sum_at, take
 
@@ -25,10 +31,12 @@ def add(*matrices: Matrix) -> Matrix:
     a, b = matrices
     batch = broadcast_batches(a.batch_shape, b.batch_shape)
     if not (isinstance(a, Sparse) and isinstance(b, Sparse)):
+        require_batch_room(batch, a.shape, a.values)
         return Dense(torch.add(*aligned(a.to_dense().values, b.to_dense().values)))
     if a.pattern.nnz < b.pattern.nnz:
         a, b = b, a
     parts = aligned(a.values, b.values)
+    require_batch_room(batch, (a.pattern.nnz,), a.values)
     if a.pattern.same_as(b.pattern):
         return Sparse(a.pattern, torch.add(*parts))
     pattern, places = union(a.pattern, b.pattern)
@@ -40,7 +48,7 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     """The matrix product; sparse if both factors are."""
     batch = broadcast_batches(a.batch_shape, b.batch_shape)
     if isinstance(a, Sparse) and isinstance(b, Sparse):
-        return _sparse_matmul(a, b)
+        return _sparse_matmul(a, b, batch)
     require_room((*batch, a.shape[0], b.shape[1]), a.values)
     if isinstance(a, Dense) and isinstance(b, Dense) and a.shape[1] == b.shape[0] == 1:
         return Dense(torch.mul(*aligned(a.values, b.values)))
@@ -69,7 +77,9 @@ def kron(a: Matrix, b: Matrix) -> Matrix:
     shape = (a.shape[0] * b.shape[0], a.shape[1] * b.shape[1])
     sparse_factors = isinstance(a, Sparse) + isinstance(b, Sparse)
     if sparse_factors == 2 or (sparse_factors == 1 and min(shape) > 1):
-        return _sparse_kron(a.to_sparse(), b.to_sparse(), shape)
+        a, b = a.to_sparse(), b.to_sparse()
+        require_sparse_room(batch, a.pattern.nnz * b.pattern.nnz, a.values)
+        return _sparse_kron(a, b, shape)
     require_room((*batch, *shape), a.values)
     left, right = aligned(a.to_dense().values, b.to_dense().values)
     return Dense(
@@ -112,7 +122,7 @@ def _joined_values(matrices: Sequence[Sparse]) -> torch.Tensor:
     return torch.cat([part.expand(*batch, -1) for part in parts] if batch else parts, -1)
 
 
-def _sparse_matmul(a: Sparse, b: Sparse) -> Sparse:
+def _sparse_matmul(a: Sparse, b: Sparse, batch: tuple[int, ...]) -> Sparse:
     left, right = aligned(a.values, b.values)
     shape = (a.shape[0], b.shape[1])
     # Each entry (i, k) of a meets the whole row k of b.
@@ -123,6 +133,7 @@ def _sparse_matmul(a: Sparse, b: Sparse) -> Sparse:
     products = int(ends[-1]) if len(ends) else 0
     if products > 4 * max(*shape, a.shape[1], 32) ** 2:
         return _filled_matmul(a, b)
+    require_sparse_room(batch, products, left)
     from_a = np.arange(len(counts)).repeat(counts)
     from_b = np.arange(products) + (starts + counts - ends)[from_a]
     values = take(left, from_a) * take(right, from_b)
@@ -145,7 +156,6 @@ def _occupied(pattern: Pattern) -> np.ndarray:
 
 def _sparse_kron(a: Sparse, b: Sparse, shape: tuple[int, int]) -> Sparse:
     left, right = aligned(a.values, b.values)
-    require_room((a.pattern.nnz, b.pattern.nnz), left, copies=4)
     corners = keys_of(shape, a.pattern.rows * b.shape[0], a.pattern.cols * b.shape[1])
     keys = corners[:, None] + keys_of(shape, b.pattern.rows, b.pattern.cols)
     values = (left.unsqueeze(-1) * right.unsqueeze(-2)).flatten(-2)

@@ -1,8 +1,10 @@
 """What must hold before tensors are combined or allocated."""
 
 import os
+from collections.abc import Iterator
 from functools import cache
 from math import prod
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -40,15 +42,45 @@ def aligned(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return a.to(dtype), b.to(dtype)
 
 
-def require_room(shape: tuple[int, ...], like: Tensor, copies: int = 1) -> None:
-    """Refuse dense work on `copies` arrays of `shape` that exceeds the memory of the device."""
+def require_room(
+    shape: tuple[int, ...],
+    like: Tensor,
+    copies: int = 1,
+    *,
+    what: str = "dense storage",
+    remedy: str = "keep the operands sparse (to_sparse) or use a smaller space",
+) -> None:
+    """Refuse work on `copies` arrays of `shape` that exceeds the memory of the device."""
     entries = prod(shape) * copies
     if entries > _SMALL and (needed := entries * like.element_size()) > _memory(like.device):
         raise ValueError(
-            f"this needs dense storage of shape {tuple(shape)}: {needed / 2**30:,.1f} GiB, where "
-            f"{like.device} has {_memory(like.device) / 2**30:,.1f} GiB; keep the operands sparse "
-            "(to_sparse) or use a smaller space"
+            f"{what} of shape {tuple(shape)} would need {_gibibytes(needed)}, where {like.device} "
+            f"has {_gibibytes(_memory(like.device))}; {remedy}"
         )
+
+
+def require_batch_room(batch: tuple[int, ...], shape: tuple[int, ...], like: Tensor) -> None:
+    """Refuse a batch whose members each store an array of `shape`."""
+    if batch:
+        require_room((*batch, *shape), like, what="a batch", remedy="take its members in parts")
+
+
+def require_sparse_room(batch: tuple[int, ...], count: int, like: Tensor) -> None:
+    """Refuse a sparse result of `count` entries, with their positions and the work of sorting."""
+    if count * prod(batch) * 4 > _SMALL:
+        require_room(
+            (*batch, count),
+            like,
+            copies=2 if batch else 4,
+            what="a sparse matrix's list of entries",
+            remedy="use a smaller space or batch. For a Liouvillian, give H and c_ops to the "
+            "solver, which need not build it",
+        )
+
+
+def _gibibytes(size: float) -> str:
+    size = min(size, 10**300) / 2**30
+    return f"{size:,.1f} GiB" if size < 1e9 else f"{size:.1e} GiB"
 
 
 @cache
@@ -56,5 +88,27 @@ def _memory(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if device.type == "cpu" and hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return min([installed, *_group_limits(Path("/"))])
     return float("inf")
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """What a container or a batch job allows this process, by Linux's control groups."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        group = Path(path.lstrip("/"))
+        for level in (group, *group.parents):
+            limit = _text(root / "sys/fs/cgroup" / controllers / level / name).strip()
+            if limit.isdigit():
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
-from torchquantum_open.core.matrix.checks import aligned, broadcast_batches, require_room
+from torchquantum_open.core.matrix.checks import (
+    aligned,
+    broadcast_batches,
+    require_batch_room,
+    require_room,
+)
 from torchquantum_open.core.matrix.pattern import Pattern, keys_of, merge
 from torchquantum_open.core.tracking import host_array, is_tracked
 
@@ -192,7 +197,8 @@ def _scaled(matrix: Matrix, factor: complex | Tensor, matrix_axes: int) -> Tenso
     """The values times `factor`, in their own precision."""
     values = matrix.values
     if isinstance(factor, Tensor) and factor.ndim:
-        broadcast_batches(factor.shape, matrix.batch_shape)
+        batch = broadcast_batches(factor.shape, matrix.batch_shape)
+        require_batch_room(batch, values.shape[-matrix_axes:], values)
         dtype = values.dtype.to_complex() if factor.is_complex() else values.dtype
         values, factor = aligned(values, factor.to(dtype)[(..., *[None] * matrix_axes)])
     return values * factor

@@ -32,6 +32,7 @@ from torchquantum_open.solvers.events.trigger import read_events
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.observables import FunctionMeasure, StateForm, read_e_ops
 from torchquantum_open.solvers.progress import Progress
+from torchquantum_open.solvers.room import require_room_for_values
 from torchquantum_open.solvers.schedule import saved_times
 
 # Kets longer than this are averaged into density matrices only on request.
@@ -75,6 +76,15 @@ class Ensemble:
         self._state_times = self._saved.values
         if not len(self._state_times) or self._state_times[-1] < call.tlist.values[-1]:
             self._state_times = np.append(self._state_times, call.tlist.values[-1])
+
+        asked = not named or "saveat" in given
+        asked |= any(given.get(name) for name in ("store_states", "store_final_state"))
+        is_small = not self._form.is_ket or equation.start.shape[0] <= _LARGEST_UNASKED_AVERAGE
+        self._averages = is_small or (asked and not self.options.keep_runs)
+        # Once now, as building the terms is slow, and again when the whole batch is known.
+        self._require_room(
+            equation.start._matrix.values, call.batch_shape, self._averages and not is_small
+        )
 
         system, channels = unravelling.terms(call)
         dtype = factors_of(system.terms)[0].dtype
@@ -159,16 +169,8 @@ class Ensemble:
 
     def _job(self, process: Process, wiener: np.ndarray | None) -> Job:
         given, keep_runs = self._call.options.given, self.options.keep_runs
-        n, m = process.starts.shape[-2:]
-        asked = not self._keys or "saveat" in given
-        asked |= any(given.get(name) for name in ("store_states", "store_final_state"))
-        averages = not process.is_ket or n <= _LARGEST_UNASKED_AVERAGE or (asked and not keep_runs)
-        averages &= self.staging is None or self.staging.shares_basis
-        states = (*process.batch_shape, len(self._state_times), n)
-        if averages:
-            require_room((*states, n if process.is_ket else m), process.starts, copies=3)
-        if keep_runs:
-            require_room((len(self.options.seeds), *states, m), process.starts, copies=2)
+        averages = self._averages and (self.staging is None or self.staging.shares_basis)
+        self._require_room(process.starts, process.batch_shape, averages)
         return Job(
             process=process,
             settings=self.settings,
@@ -182,6 +184,19 @@ class Ensemble:
             wiener=wiener,
             staging=self.staging,
         )
+
+    def _require_room(self, like: torch.Tensor, batch: tuple[int, ...], averages: bool) -> None:
+        (n, m), ntraj = self._form.dims.shape, len(self.options.seeds)
+        states = (*batch, len(self._state_times), n)
+        values = (len(self._keys), *batch, len(self._call.tlist.values))
+        require_room_for_values(values, like)
+        if averages:
+            remedy = "give e_ops and ask for no states, or keep fewer with saveat"
+            require_room((*states, n), like, 3, what="the mean density matrices", remedy=remedy)
+        if self.options.keep_runs:
+            remedy = "lower ntraj, use fewer times, or drop keep_runs_results"
+            require_room((ntraj, *states, m), like, 2, what="the runs' states", remedy=remedy)
+            require_room((ntraj, *values), like, what="the runs' values", remedy=remedy)
 
     def _collect(self, job: Job, finished: "_Finished") -> str:
         """Run chunks into `finished`, and say why that ended."""

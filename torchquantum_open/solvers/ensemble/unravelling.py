@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchquantum_open.core.dims import SCALAR, Dims
 from torchquantum_open.core.matrix import Dense
-from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.matrix.roots import sqrtm
 from torchquantum_open.core.qobj import Qobj
@@ -22,6 +21,7 @@ from torchquantum_open.solvers.conservation import changes_norm, changes_trace
 from torchquantum_open.solvers.equation import Equation, Part
 from torchquantum_open.solvers.intake import Call, Operator, require_dims
 from torchquantum_open.solvers.parts import hamiltonian_part, on_stacked_columns, on_the_left
+from torchquantum_open.solvers.room import require_room_to_evolve
 
 # How far a start may be from a state.
 _SLACK = 1e-6
@@ -98,7 +98,7 @@ def checked_state(state: Qobj, space: Dims, name: str, call: Call) -> Qobj:
     with outside_transforms():
         values = plain(state._matrix.values)
         if not is_ket:
-            require_room((*state.batch_shape, *state.shape), values, copies=3)
+            require_room_to_evolve(state)
         y = state._matrix.with_values(values).to_dense().values
         weights = y.abs().square().sum((-2, -1)) if is_ket else y.diagonal(0, -2, -1).sum(-1)
         if (gap := float((weights - 1).abs().max())) > slack:

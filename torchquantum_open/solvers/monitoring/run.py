@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchquantum_open.core.arguments import as_number, tensor_on
 from torchquantum_open.core.errors import SolverError
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.tracking import host_array, is_varied
 from torchquantum_open.engines.contract import IntegrationFailure
 from torchquantum_open.engines.process import Diffusion
@@ -72,6 +73,14 @@ def monitor(
         wiener = _read_noise(given["noise"], unravelling, detectors, call)
         ntraj = len(wiener)
     ensemble = Ensemble(unravelling, e_ops, call, Diffusion.kind, ntraj)
+    if given.get("store_measurement"):
+        require_room(
+            (len(ensemble.options.seeds), *call.batch_shape, *detectors.shape, len(tlist) - 1),
+            ensemble.fields["starts"],
+            copies=2,
+            what="the measurement records",
+            remedy="lower ntraj, use fewer times, or drop store_measurement",
+        )
     method = ensemble.settings.method
     if signals is not None and method != "splitting":
         raise ValueError('only method="splitting" can follow a record; leave method out')

@@ -22,11 +22,11 @@ from torchquantum_open.core.coefficients import legendre
 from torchquantum_open.core.coefficients.legendre import ORDER
 from torchquantum_open.core.coefficients.sampler import subdivide
 from torchquantum_open.core.errors import SolverError
-from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.tracking import first_order_only, host_array, is_reverse_only, is_varied
 from torchquantum_open.engines.contract import Block, IntegrationFailure, Monitor
 from torchquantum_open.engines.system import LinearSystem, Problem
 from torchquantum_open.solvers.equation import Equation
+from torchquantum_open.solvers.evolve import kept_times
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.progress import Progress
 from torchquantum_open.solvers.redfield.couplings import Model
@@ -42,7 +42,6 @@ from torchquantum_open.solvers.redfield.snapshots import (
     smooth_mesh,
 )
 from torchquantum_open.solvers.result import Expectations, Result
-from torchquantum_open.solvers.schedule import saved_times
 from torchquantum_open.solvers.segment import LinearStage, Segment
 
 _STAGES = 4
@@ -83,9 +82,7 @@ def solve_by_steps(
     mesh = smooth_mesh(model, call)
     stage = LinearStage.of(closed, e_ops, call, [])
     options, tlist, y = call.options, call.tlist, stage.start()
-    keys = stage.observables.keys
-    saved = saved_times(tlist, options.saveat, options.store_states, bool(keys))
-    require_room((len(saved.values), *y.shape), y)
+    keys, saved = stage.observables.keys, kept_times(stage, y, call)
     segment = Segment(stage, y, (tlist.values[0], tlist.values[-1]), tlist, saved)
     progress = Progress(call.solver, options.progress_bar)
     monitor = Monitor(progress.report)

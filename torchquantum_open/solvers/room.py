@@ -1,0 +1,37 @@
+"""What a solve must be able to hold, checked before it starts."""
+
+from torch import Tensor
+
+from torchquantum_open.core.matrix.checks import require_room
+from torchquantum_open.core.qobj import Qobj
+
+# No method takes a step with fewer arrays of the state's size.
+_WORKING_COPIES = 6
+
+
+def require_room_to_evolve(start: Qobj, as_projector: bool = False) -> None:
+    rows, columns = start.shape
+    columns = rows if as_projector else columns
+    require_room(
+        (*start.batch_shape, rows, columns),
+        start._matrix.values,
+        _WORKING_COPIES,
+        what="evolving a state",
+        remedy="use a smaller space or batch"
+        + ", or kets instead: mcsolve, ssesolve and lr_mesolve work on those" * (columns > 1),
+    )
+
+
+def require_room_for_states(count: int, shape: tuple[int, ...], like: Tensor) -> None:
+    require_room(
+        (count, *shape),
+        like,
+        what="the stored states",
+        remedy="give e_ops for what you need at every time, and keep fewer states with saveat",
+    )
+
+
+def require_room_for_values(shape: tuple[int, ...], like: Tensor) -> None:
+    require_room(
+        shape, like, what="the expectation values", remedy="use fewer times, or a smaller batch"
+    )
