@@ -1,0 +1,1 @@
+"""Periodically driven closed systems: Floquet modes, and evolution over many periods."""
