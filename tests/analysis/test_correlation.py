@@ -206,7 +206,7 @@ def test_single_precision_whatever_the_default_device(drive):
         ({"state0": tq.operator_to_vector(sz)}, "state0 must be"),
         ({"b_op": tq.qeye(3)}, "b_op has dims"),
         ({"H": [sz, [sx, np.ones(2)]]}, "H has an array of samples"),
-        ({"solver": "es"}, "solver must be"),
+        ({"solver": "mc"}, "solver must be"),
         ({"reverse": {}}, "reverse must be"),
         ({"map": "parallel"}, "map and map_kw"),
         ({"saveat": [1]}, "saveat does not apply"),

@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import as_number, tensor_on
+from torchquantum_open.analysis.keywords import read_period, refuse_result_keywords, with_defaults
+from torchquantum_open.analysis.room import KRYLOV_COPIES
+from torchquantum_open.analysis.steady.generator import read_system
+from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.eigen.derivatives import differentiable, with_fixed_phase
 from torchquantum_open.core.eigen.finding import batched
 from torchquantum_open.core.eigen.krylov import NotConverged, Search, dominant_subspace, is_small
@@ -25,11 +28,12 @@ from torchquantum_open.engines.retiming import retime_outputs
 from torchquantum_open.engines.system import LinearSystem, Problem
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.mesolve import lindblad_equation
+from torchquantum_open.solvers.options import Own
 from torchquantum_open.solvers.parts import common_space
 
 __all__ = ["eigsolve_al"]
 
-_KEYWORDS = ("args", "params", "rtol", "atol", "max_step", "engine", "method", "gradient")
+_OWN = Own(keywords=("eigvals", "maxiter"))
 
 
 def eigsolve_al(
@@ -46,14 +50,14 @@ def eigsolve_al(
             time in which the unwanted modes decay markedly and the wanted ones do not vanish.
         eigvals: how many.
         maxiter: the most restarts of an Arnoldi iteration.
-        **keywords: `args`, `params`, `rtol=1e-10`, `atol=1e-12`, `max_step`, `engine`, `method`
-            and `gradient`, as for `mesolve`.
+        **keywords: as for `mesolve`, without `saveat`, `events` and a progress bar. The defaults
+            are `rtol=1e-10` and `atol=1e-12`.
 
     Raises:
         SolverError: if the integration fails, or the modes do not pass the check of their residual.
     """
     call = _read_call(T, keywords)
-    hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
+    hamiltonian, collapses = read_system(call, H, "H", c_ops, KRYLOV_COPIES)
     space = common_space(hamiltonian, collapses)
     count = read_integer(eigvals, "eigvals", 1, space.shape[0] * space.shape[1])
     maxiter = read_integer(maxiter, "maxiter", 1)
@@ -83,17 +87,13 @@ def eigsolve_al(
 
 
 def _read_call(T: Any, keywords: Mapping[str, Any]) -> Call:
-    for name in keywords.keys() - _KEYWORDS:
-        raise TypeError(
-            f"eigsolve_al() has no keyword {name!r}; the choices are eigvals, maxiter, "
-            + ", ".join(_KEYWORDS)
-        )
-    period = as_number(T, "T")
-    if period.ndim or period.is_complex() or not 0 < host_array(period) < np.inf:
-        raise ValueError(f"T must be one positive time, shared by a batch; got {T!r}")
-    given = {name: value for name, value in keywords.items() if value is not None}
-    times = torch.stack([torch.zeros_like(period), period])
-    return Call("eigsolve_al", times, {"rtol": 1e-10, "atol": 1e-12} | given)
+    refuse_result_keywords("eigsolve_al", keywords)
+    call = Call(
+        "eigsolve_al", read_period(T), with_defaults(keywords, rtol=1e-10, atol=1e-12), _OWN
+    )
+    if call.options.progress_bar:
+        raise ValueError("eigsolve_al has no progress_bar, as its length is unknown; leave it out")
+    return call
 
 
 class _Evolution:

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchquantum_open.analysis.correlation_grid import Factor, Factors, correlate
+from torchquantum_open.analysis.keywords import refuse_result_keywords
 
 __all__ = ["correlation_2op_1t", "correlation_2op_2t", "correlation_3op_1t", "correlation_3op_2t"]
 
@@ -26,7 +27,7 @@ def correlation_2op_1t(
 
     `state0` holds at time 0. The arguments are those of `correlation_3op_2t`.
     """
-    shared = _shared(solver, args, options, keywords)
+    shared = solve_keywords(solver, args, options, keywords)
     factors = _two(a_op, b_op, reverse)
     grid = correlate("correlation_2op_1t", H, state0, None, taulist, c_ops, factors, shared)
     return grid[..., 0, :]
@@ -52,7 +53,7 @@ def correlation_2op_2t(
 
     The arguments are those of `correlation_3op_2t`.
     """
-    shared = _shared(solver, args, options, keywords)
+    shared = solve_keywords(solver, args, options, keywords)
     factors = _two(a_op, b_op, reverse)
     return correlate(
         "correlation_2op_2t", H, state0, tlist, taulist, c_ops, factors, shared, max_t_plus_tau
@@ -76,7 +77,7 @@ def correlation_3op_1t(
 
     `state0` holds at time 0. The arguments are those of `correlation_3op_2t`.
     """
-    shared = _shared(solver, args, options, keywords)
+    shared = solve_keywords(solver, args, options, keywords)
     factors = _three(a_op, b_op, c_op)
     grid = correlate("correlation_3op_1t", H, state0, None, taulist, c_ops, factors, shared)
     return grid[..., 0, :]
@@ -108,11 +109,11 @@ def correlation_3op_2t(
         tlist: the times t, in order. None stands for [0].
         taulist: the delays τ, in order and not negative. They need not start at 0.
         a_op, b_op, c_op: operators, which may depend on time in any form that H may.
-        solver: only "me".
+        solver: "me" or "es", which mean the same here: the engine chooses its method.
         max_t_plus_tau: nothing is solved past this time, and the entries beyond it are 0.
         args, options, **keywords: as for `mesolve`, without `saveat` and `events`.
     """
-    shared = _shared(solver, args, options, keywords)
+    shared = solve_keywords(solver, args, options, keywords)
     factors = _three(a_op, b_op, c_op)
     return correlate(
         "correlation_3op_2t", H, state0, tlist, taulist, c_ops, factors, shared, max_t_plus_tau
@@ -130,12 +131,14 @@ def _three(a_op: Any, b_op: Any, c_op: Any) -> Factors:
     return Factor(a_op, "a_op"), Factor(b_op, "b_op"), Factor(c_op, "c_op")
 
 
-def _shared(solver: Any, args: Any, options: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+def solve_keywords(
+    solver: Any, args: Any, options: Any, keywords: dict[str, Any]
+) -> dict[str, Any]:
     """The keywords for the solves, once those that have no meaning here are refused."""
-    if solver != "me":
-        raise ValueError(f'solver must be "me", the master equation; got {solver!r}')
+    if solver not in ("me", "es"):
+        raise ValueError(f'solver must be "me" or "es", for the master equation; got {solver!r}')
     if keywords.pop("map", "serial") != "serial" or keywords.pop("map_kw", None):
         raise ValueError("map and map_kw are not supported: the grid is solved in this process")
-    for name in keywords.keys() & {"saveat", "e_ops", "events"}:
-        raise TypeError(f"{name} does not apply to a correlation function; leave it out")
-    return {**keywords, "args": args, "options": options}
+    shared = {**keywords, "args": args, "options": options}
+    refuse_result_keywords("a correlation function", shared)
+    return shared

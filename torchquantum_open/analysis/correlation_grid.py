@@ -15,6 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchquantum_open.analysis.linear.inverses import NoSolution
+from torchquantum_open.analysis.room import require_memory
+from torchquantum_open.analysis.steady.generator import read_system
 from torchquantum_open.analysis.steady.steadystate import steadystate
 from torchquantum_open.core.arguments import as_number, tensor_on
 from torchquantum_open.core.coefficients import Coefficient
@@ -22,6 +24,7 @@ from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.matrix import Dense, Matrix, add
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array, is_tracked
+from torchquantum_open.engines.contract import Settings
 from torchquantum_open.engines.dispatch import resolve
 from torchquantum_open.engines.system import LinearSystem, Term
 from torchquantum_open.solvers.equation import Equation, Weighted, sum_by_coefficient
@@ -34,6 +37,8 @@ from torchquantum_open.solvers.schedule import Times, read_times
 
 # A signal below this share of its operators' largest entries is too near the default atol.
 _FAINT = 1e-4
+# About how many arrays of one size are alive at once.
+_WORK_COPIES = 4
 
 
 class Factor(NamedTuple):
@@ -59,7 +64,11 @@ def correlate(
     max_t_plus_tau: Any = None,
 ) -> Tensor:
     """The grid, of shape (*batch, len(tlist), len(taulist))."""
-    times, delays = _axis([0] if tlist is None else tlist, "tlist"), _axis(taulist, "taulist")
+    times, delays = (
+        read_axis([0] if tlist is None else tlist, "tlist"),
+        read_axis(taulist, "taulist"),
+    )
+    whole = len(times.values), len(delays.values)
     lengths = _row_lengths(times, delays, max_t_plus_tau)
     padding = 0, len(delays.values) - int(lengths[0]), 0, int((lengths == 0).sum())
     lengths = lengths[lengths > 0]
@@ -69,6 +78,7 @@ def correlate(
     equation, (A, B, C) = _read(call, H, state0, c_ops, factors)
 
     flow = _Flow(equation, equation.system(call), call, keywords)
+    _require_room(flow, whole, 1 if state0 is None else len(times.values), len(delays.values))
     t, tau = (axis.tensor.to(equation.start.device) for axis in (times, delays))
     # Entries past the limit are dropped, but a coefficient need not even exist there.
     inside = tensor_on(np.arange(len(tau)) < lengths[:, None], t.device)
@@ -89,6 +99,22 @@ def correlate(
     return pad(grid, padding)
 
 
+def _require_room(flow: "_Flow", grid: tuple[int, int], times: int, delays: int) -> None:
+    """For the grid, and for the matrices that are kept at `times` times and `delays` delays."""
+    start, batch = flow.equation.start, flow.call.batch_shape
+    remedy = "use fewer times, or pass taulist in parts; for a steady state, use a _1t function"
+    require_memory("the grid", (*batch, *grid), _WORK_COPIES, start.device, remedy)
+    kept = max(times, delays if flow.system.table is None and grid[0] > 1 else 1)
+    shape = *batch, kept, *start.shape
+    require_memory("the states on the grid", shape, _WORK_COPIES, start.device, remedy)
+
+
+def finest_atol(settings: Settings, signal: Tensor) -> float:
+    """The lowest `atol` that the engine which computed `signal` can meet."""
+    is_native = resolve(settings, signal.device, tracked=is_tracked(signal)).engine == "native"
+    return 1e-30 if is_native else 10 * torch.finfo(signal.dtype).eps
+
+
 def _finer_atol(grid: Tensor, factors: Sequence[Weighted], call: Call) -> float | None:
     """The `atol` that a signal needs if it is too faint for the default; else None."""
     settings = call.options.settings
@@ -97,9 +123,7 @@ def _finer_atol(grid: Tensor, factors: Sequence[Weighted], call: Call) -> float 
     faintest = float(np.min(peaks, initial=np.inf, where=peaks > 0))
     if "atol" in call.options.given or faintest > _FAINT * np.prod(sizes):
         return None
-    is_native = resolve(settings, grid.device, tracked=is_tracked(grid)).engine == "native"
-    floor = 1e-30 if is_native else 10 * torch.finfo(grid.dtype).eps
-    atol = max(settings.atol * faintest / float(np.prod(sizes)), floor)
+    atol = max(settings.atol * faintest / float(np.prod(sizes)), finest_atol(settings, grid))
     return atol if atol < settings.atol else None
 
 
@@ -107,11 +131,9 @@ def _read(
     call: Call, H: Any, state0: Any, c_ops: Any, factors: Factors
 ) -> tuple[Equation, list[Weighted]]:
     """The master equation, and the parts of each factor."""
-    if call.options.store_states is not None:
-        raise ValueError(f"options['store_states'] does not apply to {call.solver}; leave it out")
     for spec, name in [(H, "H"), (c_ops, "c_ops"), *filter(None, factors)]:
         _refuse_samples(spec, name)
-    hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")
+    hamiltonian, collapses = read_system(call, H, "H", c_ops, _WORK_COPIES)
     operators = [call.operator(*factor) if factor else None for factor in factors]
     if state0 is None:
         state0 = stationary_state([hamiltonian, *collapses], "give state0 in place of None")
@@ -126,7 +148,7 @@ def _read(
     return equation, [sum_by_coefficient(op.parts) if op else [] for op in operators]
 
 
-def _axis(given: Any, name: str) -> Times:
+def read_axis(given: Any, name: str) -> Times:
     times = read_times(given, name)
     if not len(times.values):
         raise ValueError(f"{name} is empty; give at least one time, as in [0]")
@@ -211,7 +233,7 @@ class _Flow:
         """`run`, of shape (*batch, time, n, n), times `operator` at each `t`; no parts is 1."""
         products = []
         for matrix, coefficient in operator:
-            timeless = _with_time_axis(matrix)
+            timeless = _with_timeread_axis(matrix)
             term = Term(timeless, None) if on_left else Term(None, timeless)
             products.append(self.weight(coefficient, t)[..., None, None] * term.apply(run))
         return sum(products[1:], products[0]) if products else run
@@ -265,7 +287,7 @@ class _Flow:
             raise SolverError(error.time, error.cause, error.remedy) from None
 
 
-def _with_time_axis(matrix: Matrix) -> Matrix:
+def _with_timeread_axis(matrix: Matrix) -> Matrix:
     return matrix.with_values(matrix.values.unsqueeze(len(matrix.batch_shape)))
 
 

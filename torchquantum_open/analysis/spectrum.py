@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.analysis.correlation_grid import constant, stationary_state
+from torchquantum_open.analysis.room import KRYLOV_COPIES
 from torchquantum_open.analysis.spectrum_resolvent import Resolvent
-from torchquantum_open.analysis.steady.generator import read_generator, start_call
+from torchquantum_open.analysis.steady.generator import read_generator, read_system, start_call
 from torchquantum_open.core.arguments import as_number, to_tensor, widen
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.solvers.intake import require_dims
@@ -32,7 +33,8 @@ def spectrum(H: Any, wlist: Any, c_ops: Any, a_op: Any, b_op: Any, solver: str =
     if solver not in ("es", "pi", "solve"):
         raise ValueError(f"solver must be one of 'es', 'pi', 'solve'; got {solver!r}")
     call, remedy = start_call("spectrum"), "use correlation_2op_2t, from a given state"
-    system = call.operator(H, "H"), *call.operators(c_ops, "c_ops")
+    hamiltonian, collapses = read_system(call, H, "H", c_ops, KRYLOV_COPIES)
+    system = hamiltonian, *collapses
     H, *c_ops = (constant(operator, remedy) for operator in system)
     A, B = (constant(call.operator(*given), remedy) for given in [(a_op, "a_op"), (b_op, "b_op")])
     generator = read_generator(call, H, "H", c_ops)

@@ -15,11 +15,11 @@ from torch import Tensor
 from torchquantum_open.analysis.linear.implicit import linear_solve
 from torchquantum_open.analysis.linear.inverses import ROUNDING, Inverse
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
+from torchquantum_open.analysis.room import require_memory
 from torchquantum_open.analysis.steady.balance import Balance
 from torchquantum_open.analysis.steady.choices import choose_inverse
 from torchquantum_open.analysis.steady.generator import Generator
 from torchquantum_open.core.matrix import Pattern, Sparse
-from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.storage import sum_at, take
 from torchquantum_open.core.tracking import outside_transforms, plain
 
@@ -54,10 +54,8 @@ class Resolvent:
         return torch.cat(traces, -1)
 
     def _diagonalise(self) -> None:
-        try:
-            require_room((*self.M.batch_shape, *self.M.shape), self.M.values, copies=5)
-        except ValueError as error:
-            raise ValueError(f'pass solver="solve", because with "es" {error}') from None
+        shape, remedy = (*self.M.batch_shape, *self.M.shape), 'pass solver="solve"'
+        require_memory("the dense Liouvillian", shape, 5, self.M.device, remedy)
         M = self.M.with_values(plain(self.M.values))
         with outside_transforms():
             self.eigenvalues, vectors = torch.linalg.eig(M.to_dense().values)

@@ -211,7 +211,7 @@ def test_single_precision_and_default_device(how):
     ("change", "error", "message"),
     [
         ({"method": "lu"}, ValueError, "method must be"),
-        ({"solver": "bicgstab"}, ValueError, "solver must be"),
+        ({"solver": "cholesky"}, ValueError, "solver must be"),
         ({"solver": "solve", "sparse": True}, ValueError, "contradicts"),
         ({"solver": "solve", "method": "iterative"}, ValueError, "GMRES"),
         ({"use_rcm": True}, TypeError, "use_rcm"),

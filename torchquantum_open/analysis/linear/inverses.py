@@ -13,7 +13,7 @@ from torchquantum_open.analysis.linear.gmres import Map, gmres
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.errors import SolverError
-from torchquantum_open.core.matrix.checks import broadcast_batches, require_room
+from torchquantum_open.core.matrix.checks import broadcast_batches
 from torchquantum_open.core.tracking import host_array
 
 # The rounding error of A x, relative to ‖A‖ ‖x‖.
@@ -46,7 +46,7 @@ def length(x: Tensor) -> Tensor:
 
 def dense_lu(A: KroneckerSum) -> Inverse:
     """All members at once, on their device."""
-    require_room((*A.batch_shape, A.size, A.size), A.values[0], copies=3)
+    A.require_dense(3)
     lu, pivots, _ = torch.linalg.lu_factor_ex(A.assembled().to_dense().values)
 
     def inverse(b: Tensor, adjoint: bool) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.analysis.room import require_memory
 from torchquantum_open.core.matrix import Dense, Matrix, Sparse, add, identity, kron
 from torchquantum_open.core.matrix.checks import broadcast_batches
 from torchquantum_open.core.tracking import host_array, plain
@@ -103,7 +104,18 @@ class KroneckerSum:
             )
         )
 
+    def require_dense(self, copies: int) -> None:
+        shape, remedy = (*self.batch_shape, self.size, self.size), "leave the method and solver out"
+        require_memory("the dense Liouvillian", shape, copies, self.device, remedy)
+
+    def _require_entries(self) -> None:
+        remedy = 'keep the operators sparse, or use steadystate with solver="gmres" or mesolve'
+        shape = *self.batch_shape, self.entries
+        require_memory("the entries of the Liouvillian", shape, 2, self.device, remedy)
+
     def assembled(self) -> Matrix:
+        self._require_entries()
+
         def matrix(factor: Matrix | int) -> Matrix:
             if isinstance(factor, int):
                 return identity(factor, torch.complex128, self.device)
@@ -115,6 +127,7 @@ class KroneckerSum:
         """The values of a sum without batch axes, as a CSR array on the host."""
         from scipy.sparse import csr_array
 
+        self._require_entries()
         shape = (self.size, self.size)
         return reduce(
             lambda a, b: a + b,

@@ -8,21 +8,37 @@ from torchquantum_open.analysis.linear.inverses import Inverse, dense_lu, iterat
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.analysis.steady.generator import Generator, bandwidth
 
-_SOLVERS = ("solve", "spsolve", "gmres")
+# Each of QuTiP's linear solvers, and ours of the same kind.
+_SOLVERS = {
+    **dict.fromkeys(("solve", "lstsq"), "solve"),
+    **dict.fromkeys(("spsolve", "mkl_spsolve"), "spsolve"),
+    **dict.fromkeys(("gmres", "lgmres", "bicgstab"), "gmres"),
+}
 # In unknowns: up to where a dense LU is quickest, and a sparse LU still ends if GMRES stalls.
 _DENSE_SIZE, _FALLBACK_SIZE = 256, 20_000
 # Operators this narrow, such as those of one mode, leave a sparse LU little to fill in.
 _NARROW = 4
 
 
-def read_solver(method: Any, methods: Collection[str], solver: Any, sparse: Any) -> str:
-    """One of QuTiP's linear solvers, or "direct" for either LU, or "auto"."""
+def read_method(method: Any, methods: Collection[str], solver: Any, sparse: Any) -> tuple[str, str]:
+    """The method and the solver, which is "direct" for either LU and "auto" if left open.
+
+    QuTiP's older names join the two, as in "iterative-gmres".
+    """
+    if isinstance(method, str) and "-" in method:
+        if solver is not None:
+            raise ValueError(f"method={method!r} names a solver already; leave solver out")
+        method, solver = method.split("-", 1)
     if not isinstance(method, str) or method not in methods:
         raise ValueError(f"method must be one of {', '.join(map(repr, methods))}, got {method!r}")
     if solver not in (None, *_SOLVERS):
         raise ValueError(
             f"solver must be None or one of {', '.join(map(repr, _SOLVERS))}, got {solver!r}"
         )
+    return method, _solver(method, _SOLVERS.get(solver), sparse)
+
+
+def _solver(method: str, solver: str | None, sparse: Any) -> str:
     if sparse not in (None, True, False):
         raise TypeError(f"sparse must be True, False or None, got {sparse!r}")
     if method == "iterative" and solver not in (None, "gmres"):
@@ -37,8 +53,10 @@ def read_solver(method: Any, methods: Collection[str], solver: Any, sparse: Any)
 
 def refuse_options(function: str, options: Mapping[str, Any]) -> None:
     for name in options:
-        hint = "the start is rho0" if name == "rho" else "tolerances and orderings are automatic"
-        raise TypeError(f"{function}() does not support the keyword {name!r}; {hint}")
+        raise TypeError(
+            f"{function}() does not support the keyword {name!r}; leave it out, as tolerances, "
+            "orderings and preconditioners are automatic"
+        )
 
 
 def choose_inverse(

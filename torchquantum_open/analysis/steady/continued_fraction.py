@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchquantum_open.analysis.linear.inverses import Inverse
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
-from torchquantum_open.core.matrix.checks import broadcast_batches, require_room
+from torchquantum_open.analysis.room import require_memory
+from torchquantum_open.core.matrix.checks import broadcast_batches
 
 
 def continued_fraction(
@@ -16,7 +17,8 @@ def continued_fraction(
     For n > 0, Gₙ = (𝓛 − inω − 𝓛₋ Gₙ₊₁ 𝓛₊)⁻¹, and likewise for n < 0. G₀ takes in both sides.
     """
     batch = broadcast_batches(*(M.batch_shape for M in (L, up, down)), tuple(frequency.shape))
-    require_room((*batch, L.size, L.size), L.values[0], copies=2 * cutoff + 7)
+    shape, remedy = (*batch, L.size, L.size), "leave method at its default"
+    require_memory("the dense Liouvillians", shape, 2 * cutoff + 7, L.device, remedy)
     static, plus, minus = (M.assembled().to_dense().values for M in (L, up, down))
     turning = (
         1j * frequency[..., None, None] * torch.eye(L.size, dtype=static.dtype, device=L.device)

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchquantum_open.analysis.linear.inverses import Inverse, length
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
+from torchquantum_open.analysis.room import KRYLOV_COPIES, require_memory
 from torchquantum_open.analysis.steady.balance import Balance, not_unique
-from torchquantum_open.analysis.steady.choices import choose_inverse, read_solver, refuse_options
+from torchquantum_open.analysis.steady.choices import choose_inverse, read_method, refuse_options
 from torchquantum_open.analysis.steady.continued_fraction import continued_fraction
 from torchquantum_open.analysis.steady.generator import (
     Generator,
@@ -70,7 +71,7 @@ def steadystate_fourier(
         SolverError: if the periodic state is not unique, or was not found.
     """
     refuse_options("steadystate_fourier", unsupported)
-    solver = read_solver(method, _METHODS, solver, None if sparse is False else sparse)
+    method, solver = read_method(method, _METHODS, solver, None if sparse is False else sparse)
     if method == "continued_fraction" and solver not in ("auto", "solve"):
         raise ValueError(f"method={method!r} is dense, so it cannot use the solver {solver!r}")
     if not isinstance(n_it, Integral) or isinstance(n_it, bool) or n_it < 1:
@@ -80,7 +81,11 @@ def steadystate_fourier(
     up, down, dtype = _read_drive(call, Op_t, generator)
     generator = replace(generator, dtype=dtype)
     frequency = _read_frequency(call, w_d, up.device)
+    shape = *call.batch_shape, 2 * cutoff + 1, *generator.space.shape
+    require_memory("the harmonics", shape, KRYLOV_COPIES, up.device, "lower n_it, or use mesolve")
     whole = _coupled_harmonics(generator.L, up, down, frequency, cutoff)
+    if solver == "solve" or method == "continued_fraction":
+        generator.L.require_dense(3)  # now, as the preparations alone can take seconds
 
     with outside_transforms():
         balance = Balance(generator, whole, "H_0, c_ops and Op_t")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum, Product
+from torchquantum_open.analysis.room import KRYLOV_COPIES, require_density_matrices
 from torchquantum_open.core.arguments import widen
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Dense, Matrix, Sparse, add, matmul
@@ -45,9 +46,21 @@ def start_call(name: str) -> Call:
     return Call(name, [0.0, 1.0], {})
 
 
+def read_system(
+    call: Call, H: Any, name: str, c_ops: Any, copies: int
+) -> tuple[Operator, list[Operator]]:
+    """H and the c_ops, if there is room for `copies` of their density matrix."""
+    hamiltonian = call.operator(H, name)
+    # First for H alone, as the c_ops of a hopeless system take seconds to read.
+    require_density_matrices(call, hamiltonian, copies)
+    collapses = call.operators(c_ops, "c_ops")
+    require_density_matrices(call, hamiltonian, copies)
+    return hamiltonian, collapses
+
+
 def read_generator(call: Call, H: Any, name: str, c_ops: Any) -> Generator:
     """𝓛ρ = Kρ + ρK† + Σ CρC†, with K = −iH − ½ Σ C†C. Superoperators are added as they are."""
-    hamiltonian, collapses = call.operator(H, name), call.operators(c_ops, "c_ops")
+    hamiltonian, collapses = read_system(call, H, name, c_ops, KRYLOV_COPIES)
     space, operators = common_space(hamiltonian, collapses), [hamiltonian, *collapses]
     if space.rows != space.cols:
         raise ValueError(f"{name} must act on square operators, but acts on dims {space}")

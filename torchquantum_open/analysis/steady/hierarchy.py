@@ -20,6 +20,7 @@ from torchquantum_open.analysis.linear.inverses import (
     sparse_lu,
 )
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum, Product
+from torchquantum_open.analysis.room import KRYLOV_COPIES, require_memory
 from torchquantum_open.analysis.steady.balance import WORST_ERROR, Verdict, not_unique
 from torchquantum_open.analysis.steady.generator import read_generator, start_call
 from torchquantum_open.core.arguments import tensor_on, widen
@@ -42,6 +43,9 @@ def steady_hierarchy(H: Any, bath: Any, max_depth: int) -> HierarchyADOsState:
     baths = read_baths(bath, call, system.space)
     dtype = reduce(torch.promote_types, (each.Q.dtype for each in baths), system.dtype)
     hierarchy, n = Hierarchy(baths, max_depth, False, call), system.levels
+    shape = *call.batch_shape, len(hierarchy.ados), n, n
+    remedy = "lower max_depth, or use fewer exponents"
+    require_memory("the hierarchy", shape, KRYLOV_COPIES, system.L.device, remedy)
     products: list[Product] = [
         (among, n * n if within is None else within.with_values(widen(within.values)))
         for among, within in hierarchy.couplings

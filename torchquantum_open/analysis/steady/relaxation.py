@@ -9,7 +9,6 @@ from torchquantum_open.analysis.linear.implicit import linear_solve
 from torchquantum_open.analysis.linear.inverses import Inverse, NoSolution, length
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.analysis.steady.generator import Generator
-from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import outside_transforms, plain
 from torchquantum_open.solvers.mesolve import mesolve
@@ -52,7 +51,7 @@ def inverse_iteration(
 
 def null_vector(L: KroneckerSum) -> Tensor:
     """The singular vector of the smallest singular value."""
-    require_room((*L.batch_shape, L.size, L.size), L.values[0], copies=6)
+    L.require_dense(6)
     return torch.linalg.svd(L.assembled().to_dense().values).Vh[..., -1, :].conj()
 
 

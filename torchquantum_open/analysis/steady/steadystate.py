@@ -9,7 +9,7 @@ from torch import Tensor
 from torchquantum_open.analysis.linear.inverses import Inverse
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.analysis.steady.balance import Balance, Verdict, not_unique
-from torchquantum_open.analysis.steady.choices import choose_inverse, read_solver, refuse_options
+from torchquantum_open.analysis.steady.choices import choose_inverse, read_method, refuse_options
 from torchquantum_open.analysis.steady.generator import Generator, read_generator, start_call
 from torchquantum_open.analysis.steady.relaxation import (
     SHIFT,
@@ -36,6 +36,7 @@ def steadystate(
     solver: str | None = None,
     sparse: bool | None = None,
     rho0: Any = None,
+    rho: Any = None,
     **unsupported: Any,
 ) -> Qobj:
     """The density matrix with 𝓛ρ = 0 and tr ρ = 1, where 𝓛 is the right-hand side of `mesolve`.
@@ -46,17 +47,23 @@ def steadystate(
         method: "direct" (LU), "iterative" (GMRES), "auto" (one of those two), "eigen" or "power"
             (inverse iteration), "svd", or "evolve" or "propagator" (time evolution).
         solver: for the linear systems: "solve" (dense LU), "spsolve" (sparse LU) or "gmres".
+            QuTiP's other names stand for the one of these that is of their kind.
         sparse: True stands for `solver="spsolve"`, and False for `solver="solve"`.
         rho0: a ket or density matrix. The result is then its mean over an infinitely long
             evolution, which exists also where the steady state is not unique.
+        rho: QuTiP's name for `rho0`.
 
     Raises:
         SolverError: if the steady state is not unique and there is no `rho0`, or was not found.
     """
     refuse_options("steadystate", unsupported)
-    solver = read_solver(method, _METHODS, solver, sparse)
-    call = start_call("steadystate")
+    method, solver = read_method(method, _METHODS, solver, sparse)
+    if rho is not None and rho0 is not None:
+        raise ValueError("rho is another name for rho0; give only one of them")
+    call, rho0 = start_call("steadystate"), rho if rho0 is None else rho0
     generator = read_generator(call, A, "A", c_ops)
+    if solver == "solve" or method == "svd":
+        generator.L.require_dense(3)  # now, as the preparations alone can take seconds
     start = None
     if rho0 is not None:
         rho0 = _density_matrix(call.qobj(rho0, "rho0"), generator)
