@@ -77,5 +77,7 @@ def test_other_requests_beyond_memory():
         tq.correlation_2op_2t(sx, up, t, t, [sm], sx, sx)
     with pytest.raises(ValueError, match=r"the states.*GiB.*fewer times"):
         tq.correlation_2op_2t(a + a.dag(), tq.basis(1000), t, [0], [a], a, a)
+    with pytest.raises(ValueError, match=r'GiB.*solver="solve"'):
+        tq.spectrum(a + a.dag(), [0], [a], a, a)
     with pytest.raises(ValueError, match=r"GiB.*lower n_it"):
         tq.steadystate_fourier(sz, [sm], sx, n_it=10**11)

@@ -33,6 +33,8 @@ class Resolvent:
 
     def __init__(self, generator: Generator, A: Sparse, solver: str) -> None:
         self.generator, self.A, self.solver = generator, A, solver
+        if solver == "es":  # now, as assembling a hopeless Liouvillian takes many seconds
+            _require_dense(generator, _fewest_linked(generator, A))
         with outside_transforms():
             self.balance = Balance(generator, generator.L, "H and c_ops")
         M = (generator.L + self.balance.trace_term).assembled().to_sparse()
@@ -54,8 +56,7 @@ class Resolvent:
         return torch.cat(traces, -1)
 
     def _diagonalise(self) -> None:
-        shape, remedy = (*self.M.batch_shape, *self.M.shape), 'pass solver="solve"'
-        require_memory("the dense Liouvillian", shape, 5, self.M.device, remedy)
+        _require_dense(self.generator, self.M.shape[0])
         M = self.M.with_values(plain(self.M.values))
         with outside_transforms():
             self.eigenvalues, vectors = torch.linalg.eig(M.to_dense().values)
@@ -90,14 +91,33 @@ class Resolvent:
         return lambda b, adjoint: -take(whole(sum_at(b, self.kept, size), adjoint), self.kept)
 
 
-def _block_linked_to(entries: np.ndarray, M: Sparse) -> tuple[Sparse, np.ndarray]:
-    """The part of M that its pattern links to `entries`, and the indices of that part."""
+def _require_dense(generator: Generator, size: int) -> None:
+    shape = *generator.L.batch_shape, size, size
+    require_memory("the dense Liouvillian", shape, 5, generator.L.device, 'pass solver="solve"')
+
+
+def _fewest_linked(generator: Generator, A: Sparse) -> int:
+    """A lower bound on the size of `_block_linked_to`, from the links of Kρ + ρK† alone."""
+    drifts = [p[1] for p in generator.L.products if isinstance(p[0], int)]
+    if not drifts or isinstance(drifts[0], int):
+        return 1
+    labels = _components(drifts[0].to_sparse())
+    sizes = np.bincount(labels)[labels]
+    return int((sizes[A.pattern.rows] * sizes[A.pattern.cols]).max(initial=1))
+
+
+def _components(M: Sparse) -> np.ndarray:
+    """For each index, a label that it shares with all that the pattern links it to."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    rows, cols = M.pattern.rows, M.pattern.cols
-    links = coo_array((np.ones(len(rows)), (rows, cols)), M.shape)
-    _, labels = connected_components(links, directed=False)
+    links = coo_array((np.ones(M.pattern.nnz), (M.pattern.rows, M.pattern.cols)), M.shape)
+    return np.asarray(connected_components(links, directed=False)[1])
+
+
+def _block_linked_to(entries: np.ndarray, M: Sparse) -> tuple[Sparse, np.ndarray]:
+    """The part of M that its pattern links to `entries`, and the indices of that part."""
+    rows, cols, labels = M.pattern.rows, M.pattern.cols, _components(M)
     linked = np.isin(labels, labels[entries if len(entries) else 0])
     kept, inside = np.flatnonzero(linked), np.flatnonzero(linked[rows])
     shape = len(kept), len(kept)
