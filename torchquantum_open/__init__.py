@@ -2,12 +2,15 @@
 
 from torchquantum_open._versioninfo import versioninfo
 from torchquantum_open.analysis.arnoldi_lindblad import eigsolve_al
+from torchquantum_open.analysis.coherence import coherence_function_g1, coherence_function_g2
 from torchquantum_open.analysis.correlation import (
     correlation_2op_1t,
     correlation_2op_2t,
     correlation_3op_1t,
     correlation_3op_2t,
 )
+from torchquantum_open.analysis.floquet.basis import FloquetBasis
+from torchquantum_open.analysis.floquet.fsesolve import fsesolve
 from torchquantum_open.analysis.heom_solver import HEOMSolver
 from torchquantum_open.analysis.spectrum import spectrum, spectrum_correlation_fft
 from torchquantum_open.analysis.steady.fourier import steadystate_fourier
@@ -176,6 +179,7 @@ from torchquantum_open.solvers.propagator import propagator
 from torchquantum_open.solvers.redfield.brmesolve import brmesolve
 from torchquantum_open.solvers.redfield.tensor import bloch_redfield_tensor
 from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.reusable import MCSolver, MESolver, SESolver
 from torchquantum_open.solvers.sesolve import sesolve
 from torchquantum_open.solvers.shifted.dsf_mcsolve import dsf_mcsolve
 from torchquantum_open.solvers.shifted.dsf_mesolve import dsf_mesolve
@@ -196,6 +200,7 @@ __all__ = [
     "Event",
     "FermionicBath",
     "Firing",
+    "FloquetBasis",
     "HEOMResult",
     "HEOMSolver",
     "Interrupted",
@@ -204,6 +209,8 @@ __all__ = [
     "LorentzianPadeBath",
     "LowRankResult",
     "LowRankState",
+    "MCSolver",
+    "MESolver",
     "Module",
     "PiecewiseConstant",
     "Qobj",
@@ -211,6 +218,7 @@ __all__ = [
     "QuantumObject",
     "QuantumObjectEvolution",
     "Result",
+    "SESolver",
     "SolverError",
     "TrajectoryResult",
     "UnderDampedBath",
@@ -223,6 +231,8 @@ __all__ = [
     "brmesolve",
     "bures_angle",
     "bures_dist",
+    "coherence_function_g1",
+    "coherence_function_g2",
     "coherent",
     "coherent_dm",
     "concurrence",
@@ -255,6 +265,7 @@ __all__ = [
     "fidelity",
     "fock",
     "fock_dm",
+    "fsesolve",
     "ghz_state",
     "groundstate",
     "hellinger_dist",

@@ -83,3 +83,19 @@ def test_a_restricted_space_is_not_taken_apart():
     ):
         with pytest.raises(ValueError, match="enr_ptrace"):
             misuse()
+
+
+def test_a_map_knows_whether_it_is_a_channel():
+    swapped = tq.Qobj(np.eye(4)[[0, 2, 1, 3]], type="super")  # transposition
+    maps = [tq.to_choi(tq.sigmax()), tq.to_super(tq.sigmam()), swapped, tq.spre(tq.sigmax())]
+    assert [(m.ishp, m.iscp, m.istp, m.iscptp) for m in maps] == [
+        (True, True, True, True),
+        (True, True, False, False),
+        (True, False, True, False),
+        (False, False, False, False),
+    ]
+
+
+def test_a_product_of_superoperators_is_no_liouvillian():
+    with pytest.raises(ValueError, match=r"tensor\(\) of superoperators"):
+        tq.mesolve(SUPER & SUPER, tq.basis([2, 2]), [0, 1])

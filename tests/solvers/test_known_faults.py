@@ -111,3 +111,10 @@ def test_counting_field_beside_an_optical_frequency(storage):
     assert_close(tq.mesolve(L, EXCITED, [0, 0.2], e_ops=tq.qeye(2)).expect[0][-1], np.exp(1j))
     L = tq.liouvillian(1.35e15 * SZ, [10 * SM]).to(storage)
     assert not tq.mesolve(L, EXCITED, [0, 0.2], e_ops=tq.qeye(2)).expect[0].is_complex()
+
+
+@pytest.mark.parametrize("solver", ["mcsolve", "ssesolve", "smesolve"])
+def test_balanced_gain_and_loss_is_not_taken_for_hermitian(solver):
+    H = tq.sigmax() + 0.3j * tq.sigmaz()
+    with pytest.raises(ValueError, match="Hermitian"):
+        getattr(tq, solver)(H, tq.basis(2, 0), [0, 1], [tq.sigmam()])

@@ -11,12 +11,13 @@ from torchquantum_open.solvers.heom.heomsolve import OWN, solve_hierarchy
 from torchquantum_open.solvers.heom.hierarchy import label_hierarchy, listed_baths, read_baths
 from torchquantum_open.solvers.heom.labels import HierarchyADOs
 from torchquantum_open.solvers.heom.state import HEOMResult, HierarchyADOsState
-from torchquantum_open.solvers.options import Keywords, read_options
+from torchquantum_open.solvers.options import Keywords
+from torchquantum_open.solvers.reusable import Reusable
 
 __all__ = ["HEOMSolver"]
 
 
-class HEOMSolver:
+class HEOMSolver(Reusable):
     """The model of `heomsolve`. Its parameters are read anew at each use.
 
     Args:
@@ -24,6 +25,8 @@ class HEOMSolver:
         odd_parity: whether the state changes the number of fermions by an odd number, as d†ρ does.
         options: those of every `run`.
     """
+
+    _own = OWN
 
     def __init__(
         self,
@@ -34,10 +37,10 @@ class HEOMSolver:
         odd_parity: bool = False,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        read_options("HEOMSolver", {"options": options}, 1, OWN)
+        super().__init__(options)
         self._H, self._baths = H, list(listed_baths(bath).values())
         self._max_depth = integer(max_depth, "max_depth", minimum=0)
-        self.odd_parity, self.options = flag(odd_parity, "odd_parity"), dict(options or {})
+        self.odd_parity = flag(odd_parity, "odd_parity")
 
     @property
     def ados(self) -> HierarchyADOs:
@@ -49,14 +52,10 @@ class HEOMSolver:
         self, state0: Any, tlist: Any, *, e_ops: Any = None, **keywords: Unpack[Keywords]
     ) -> HEOMResult:
         """As `heomsolve`. Keywords and options given here take the place of the solver's own."""
-        options = keywords.get("options") or {}
-        if isinstance(options, Mapping):
-            options = {k: v for k, v in self.options.items() if keywords.get(k) is None} | {
-                **options
-            }
-        given = {**keywords, "options": options}
         model = self._H, self._baths, self._max_depth
-        return solve_hierarchy(*model, state0, tlist, e_ops, given, self.odd_parity)
+        return solve_hierarchy(
+            *model, state0, tlist, e_ops, self._keywords(keywords), self.odd_parity
+        )
 
     def steady_state(self) -> tuple[Qobj, HierarchyADOsState]:
         """The system's steady state and the whole hierarchy's, with their derivatives.

@@ -14,12 +14,9 @@ KRYLOV_COPIES = 25
 def require_memory(
     what: str, shape: tuple[int, ...], copies: int, device: torch.device, remedy: str
 ) -> None:
-    """`require_room` for complex128, where sparse operands would not help but `remedy` does."""
-    try:
-        require_room(shape, torch.empty(0, dtype=torch.complex128, device=device), copies)
-    except ValueError as error:
-        size = str(error).partition(";")[0]
-        raise ValueError(f"{what} cannot fit in memory: {size}; {remedy}") from None
+    """`require_room` for complex128, in which every analysis works."""
+    like = torch.empty(0, dtype=torch.complex128, device=device)
+    require_room(shape, like, copies, what=what, remedy=remedy)
 
 
 def require_density_matrices(call: Call, H: Operator, copies: int) -> None:

@@ -1,5 +1,6 @@
 """What a quantum object holds: its matrix and dims, and how it is made, moved, copied and read."""
 
+import sys
 from copy import deepcopy
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
@@ -253,6 +254,13 @@ class QobjBase:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
             raise ValueError("a Qobj cannot be seen as a NumPy array without a copy")
+        # np.sum([A, B]) means A + B. Given two arrays, NumPy would add up all of their entries.
+        caller = sys._getframe(1)
+        if caller.f_globals.get("__name__", "").startswith("numpy."):
+            if caller.f_code.co_name == "_wrapreduction":
+                return np.fromiter([self], object).reshape(())
+            if caller.f_code.co_name == "_mean":
+                raise TypeError("np.mean takes no Qobj; use sum(items) / len(items), or .full()")
         return np.asarray(self.full(), dtype=dtype)
 
     def __getitem__(self, index: Any) -> Tensor:

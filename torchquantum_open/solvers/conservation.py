@@ -32,14 +32,16 @@ def _entries(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return *np.divmod(np.arange(values.shape[-1]), matrix.shape[1]), values
 
 
-def _phases(count: int) -> np.ndarray:
-    return np.exp(2j * np.pi * np.random.default_rng(0).random(count))
+def _probe(count: int) -> np.ndarray:
+    """Of unequal sizes, or gain on one level would hide an equal loss on another."""
+    sizes, turns = np.random.default_rng(0).random((2, count))
+    return (0.5 + sizes) * np.exp(2j * np.pi * turns)
 
 
 def _norm_rate(matrix: Matrix) -> np.ndarray:
     """z†Kz for a random z. Its real part vanishes if K conserves the norm."""
     rows, cols, values = _entries(matrix)
-    z = _phases(matrix.shape[0])
+    z = _probe(matrix.shape[0])
     return np.asarray((values * z[rows].conj() * z[cols]).sum(-1))
 
 
@@ -47,7 +49,7 @@ def _trace_rate(matrix: Matrix) -> np.ndarray:
     """tr 𝓛Z for a random Z."""
     rows, cols, values = _entries(matrix)
     on_diagonal = rows % (math.isqrt(matrix.shape[0]) + 1) == 0
-    return np.asarray((values * (on_diagonal * _phases(matrix.shape[1])[cols])).sum(-1))
+    return np.asarray((values * (on_diagonal * _probe(matrix.shape[1])[cols])).sum(-1))
 
 
 def _leaks(terms: Sum, table: Table | None, call: Call, rate_of: Callable) -> bool:

@@ -26,6 +26,8 @@ from torchquantum_open.solvers.parts import (
 
 __all__ = ["mcsolve"]
 
+OWN = ensemble_own(("store_jumps",), ("improved_sampling",))
+
 
 def mcsolve(
     H: Any,
@@ -64,9 +66,7 @@ def mcsolve(
         Interrupted: on Ctrl-C, likewise.
     """
     own = {"ntraj": ntraj, "seed": seed, "executor": executor, "store_jumps": store_jumps}
-    call = Call(
-        "mcsolve", tlist, keywords | own, ensemble_own(("store_jumps",), ("improved_sampling",))
-    )
+    call = Call("mcsolve", tlist, keywords | own, OWN)
     if call.options.given.get("improved_sampling"):
         raise ValueError("options['improved_sampling'] cannot be True; drop it, and raise ntraj")
     hamiltonian, collapses = call.operator(H, "H"), call.operators(c_ops, "c_ops")

@@ -16,7 +16,7 @@ def require_room_to_evolve(start: Qobj, as_projector: bool = False) -> None:
         (*start.batch_shape, rows, columns),
         start._matrix.values,
         _WORKING_COPIES,
-        what="evolving a state",
+        what="the evolving state",
         remedy="use a smaller space or batch"
         + ", or kets instead: mcsolve, ssesolve and lr_mesolve work on those" * (columns > 1),
     )

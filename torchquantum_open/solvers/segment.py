@@ -119,7 +119,7 @@ class Segment:
             require_room(
                 (int(problem.keep.sum()), *problem.batch_shape, *problem.state.shape[-2:]),
                 problem.state,
-                what="for the derivative of e_ops, the states",
+                what="the states that the derivative of e_ops keeps",
                 remedy="use fewer times in tlist, or torch.no_grad()",
             )
 

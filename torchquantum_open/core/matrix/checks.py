@@ -54,8 +54,8 @@ def require_room(
     entries = prod(shape) * copies
     if entries > _SMALL and (needed := entries * like.element_size()) > _memory(like.device):
         raise ValueError(
-            f"{what} of shape {tuple(shape)} would need {_gibibytes(needed)}, where {like.device} "
-            f"has {_gibibytes(_memory(like.device))}; {remedy}"
+            f"{what} cannot fit in memory: the shape {tuple(shape)} needs {_gibibytes(needed)}, "
+            f"where {like.device} has {_gibibytes(_memory(like.device))}; {remedy}"
         )
 
 
@@ -72,7 +72,7 @@ def require_sparse_room(batch: tuple[int, ...], count: int, like: Tensor) -> Non
             (*batch, count),
             like,
             copies=2 if batch else 4,
-            what="a sparse matrix's list of entries",
+            what="the entries of a sparse matrix",
             remedy="use a smaller space or batch. For a Liouvillian, give H and c_ops to the "
             "solver, which need not build it",
         )
