@@ -27,7 +27,7 @@ from torchquantum_open.solvers.events.trigger import Trigger, read_events
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.observables import joined_values
 from torchquantum_open.solvers.progress import Progress
-from torchquantum_open.solvers.result import Expectations, Result
+from torchquantum_open.solvers.result import Expectations, Result, Work
 from torchquantum_open.solvers.room import require_room_for_states, require_room_for_values
 from torchquantum_open.solvers.schedule import Times, saved_times
 from torchquantum_open.solvers.segment import LinearStage, Segment
@@ -87,8 +87,7 @@ class _Course:
         self._spacings, self._windows = Spacings(call.span, options.settings.max_step), Windows()
         self._expect: list[list[Tensor]] = []
         self._states: list[Qobj] = []
-        self._methods: set[str] = set()
-        self._measured = self._steps = self._evaluations = 0
+        self._measured, self._work = 0, Work()
 
     def spacing(self, stage: LinearStage, time: float) -> float:
         return self._spacings.of(stage.system).at(time)
@@ -138,9 +137,7 @@ class _Course:
             self._expect += filter(None, [segment.expect()])
             self._states += segment.states
             self._measured += segment.measured
-            self._steps += monitor.steps
-            self._evaluations += monitor.evaluations
-            self._methods |= monitor.methods
+            self._work = self._work.after(monitor)
         return segment.last_state
 
     def result(self, loop: Loop, started: float, finished: bool) -> Result:
@@ -159,14 +156,7 @@ class _Course:
             state_times=state_times.to(device),
             final_state=final_state,
             events=loop.firings,
-            stats={
-                "solver": call.solver,
-                "engine": self._settings.engine,
-                "method": " and ".join(sorted(self._methods)) or self._settings.method,
-                "steps": self._steps,
-                "evaluations": self._evaluations,
-                "run time": time.perf_counter() - started,
-            },
+            stats=self._work.stats(call.solver, self._settings, started),
         )
 
     def _final_state(self, loop: Loop) -> Qobj:

@@ -1,15 +1,43 @@
 """What a solver returns."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
+from torchquantum_open.engines.contract import Monitor, Settings
 
 __all__ = ["Result"]
+
+
+class Work(NamedTuple):
+    """What the engine has done so far."""
+
+    steps: int = 0
+    evaluations: int = 0
+    methods: frozenset[str] = frozenset()
+
+    def after(self, monitor: Monitor) -> "Work":
+        return Work(
+            self.steps + monitor.steps,
+            self.evaluations + monitor.evaluations,
+            self.methods | monitor.methods,
+        )
+
+    def stats(self, solver: str, settings: Settings, started: float) -> dict[str, Any]:
+        """Those of a result, for a call that began when `perf_counter` read `started`."""
+        return {
+            "solver": solver,
+            "engine": settings.engine,
+            "method": " and ".join(sorted(self.methods)) or settings.method,
+            "steps": self.steps,
+            "evaluations": self.evaluations,
+            "run time": time.perf_counter() - started,
+        }
 
 
 class Expectations(list):

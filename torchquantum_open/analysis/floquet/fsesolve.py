@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.analysis.floquet.basis import FloquetBasis
-from torchquantum_open.analysis.floquet.period import Period, Work
+from torchquantum_open.analysis.floquet.period import Period
 from torchquantum_open.analysis.keywords import given_names
 from torchquantum_open.analysis.room import require_memory
 from torchquantum_open.core.arguments import as_number, tensor_on, widen
@@ -21,7 +21,7 @@ from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.intake import Call, require_dims
 from torchquantum_open.solvers.observables import Observables, StateForm
 from torchquantum_open.solvers.options import Keywords
-from torchquantum_open.solvers.result import Expectations, Result
+from torchquantum_open.solvers.result import Expectations, Result, Work
 from torchquantum_open.solvers.schedule import Times, saved_times
 
 __all__ = ["fsesolve"]
@@ -67,21 +67,14 @@ def fsesolve(
     wanted = [tlist if keys else tlist.part(slice(0)), saved, tlist.part(slice(-1, None))]
     measured, kept, final = _states(period, equation.start, call, wanted)
     values = observables.measure(measured, measured, tlist)
-    form, work = StateForm.of(equation), period.work
+    form = StateForm.of(equation)
     return Result(
         times=tlist.tensor.to(period.device),
         expect=Expectations(observables.finish(values, start.isket or start.isherm), keys),
         states=form.objects(kept),
         state_times=saved.tensor.to(period.device),
         final_state=form.objects(final)[0],
-        stats={
-            "solver": "fsesolve",
-            "engine": period.settings.engine,
-            "method": " and ".join(sorted(work.methods)) or period.settings.method,
-            "steps": work.steps,
-            "evaluations": work.evaluations,
-            "run time": time.perf_counter() - started,
-        },
+        stats=period.work.stats("fsesolve", period.settings, started),
     )
 
 

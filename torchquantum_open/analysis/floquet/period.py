@@ -6,7 +6,7 @@ degenerate quasi-energies too.
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ from torchquantum_open.engines.retiming import retime_outputs
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.progress import Progress
+from torchquantum_open.solvers.result import Work
 from torchquantum_open.solvers.schedule import Times
 from torchquantum_open.solvers.sesolve import schrodinger_equation
 
@@ -36,14 +37,6 @@ from torchquantum_open.solvers.sesolve import schrodinger_equation
 HELD = 1 << 21
 # The error, summed over periods, above which we warn.
 _NOTABLE = 1e-4
-
-
-class Work(NamedTuple):
-    """What the engine has done so far."""
-
-    steps: int = 0
-    evaluations: int = 0
-    methods: frozenset[str] = frozenset()
 
 
 class Period:
@@ -208,11 +201,7 @@ class Period:
                 block = Block.joined(integrate(problem, self.settings, monitor))
             except IntegrationFailure as failure:
                 raise SolverError(failure.time, failure.cause, failure.remedy) from None
-        self.work = Work(
-            self.work.steps + monitor.steps,
-            self.work.evaluations + monitor.evaluations,
-            self.work.methods | monitor.methods,
-        )
+        self.work = self.work.after(monitor)
         return block.states.movedim(-3, 0)
 
     def _retimed(self, states: Tensor, times: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ so that all steps are plain torch operations and carry any derivative.
 """
 
 import math
-import time
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any, NamedTuple
@@ -23,7 +22,7 @@ from torchquantum_open.core.coefficients.legendre import ORDER
 from torchquantum_open.core.coefficients.sampler import subdivide
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.tracking import first_order_only, host_array, is_reverse_only, is_varied
-from torchquantum_open.engines.contract import Block, IntegrationFailure, Monitor
+from torchquantum_open.engines.contract import Block, IntegrationFailure, Monitor, Settings
 from torchquantum_open.engines.system import LinearSystem, Problem
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.evolve import kept_times
@@ -41,7 +40,7 @@ from torchquantum_open.solvers.redfield.snapshots import (
     guarded_where_levels_cross,
     smooth_mesh,
 )
-from torchquantum_open.solvers.result import Expectations, Result
+from torchquantum_open.solvers.result import Expectations, Result, Work
 from torchquantum_open.solvers.segment import LinearStage, Segment
 
 _STAGES = 4
@@ -95,14 +94,9 @@ def solve_by_steps(
             state_times=saved.part(slice(len(segment.states))).tensor.to(y.device),
             final_state=stage.kept(segment.last_state[None])[0] if finished else None,
             events=[],
-            stats={
-                "solver": call.solver,
-                "engine": "torch",
-                "method": "gauss",
-                "steps": monitor.steps,
-                "evaluations": monitor.evaluations,
-                "run time": time.perf_counter() - started,
-            },
+            stats=Work()
+            .after(monitor)
+            .stats(call.solver, Settings(engine="torch", method="gauss"), started),
         )
 
     try:
