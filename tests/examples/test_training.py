@@ -9,11 +9,20 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
-from examples import bell_pulses, fit_qubit, oscillator_derivative, robust_pulse
+from examples import bell_pulses, fit_qubit, flip_qubit, oscillator_derivative, robust_pulse
 
 SX, SY, SZ = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()
 GROUND = qutip.basis(2, 1)
 TIGHT = {"rtol": 1e-11, "atol": 1e-13, "nsteps": 10**5}
+
+
+def test_the_trained_pulse_flips_the_qubit(tmp_path):
+    knots = next(flip_qubit.main(tmp_path).parameters()).detach().numpy()
+    pulse = CubicSpline(np.linspace(0, 5, 10), knots)
+    H = [SZ, [SX, lambda t: float(pulse(t))]]
+    result = qutip.mesolve(H, GROUND, [0, 5], [0.1 * qutip.sigmam()], options=TIGHT)
+    assert qutip.expect(SZ, result.final_state) > 0.9
+    assert imread(tmp_path / "flip_qubit.png").std() > 0
 
 
 def test_oscillator_derivative_is_that_of_a_lorentzian(tmp_path):
