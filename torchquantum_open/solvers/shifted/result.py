@@ -17,6 +17,8 @@ from torchquantum_open.solvers.ensemble.result import TrajectoryResult
 from torchquantum_open.solvers.result import Result
 from torchquantum_open.solvers.shifted.frame import History
 
+__all__ = ["ShiftedResult", "ShiftedTrajectoryResult"]
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ShiftedResult(Result):
