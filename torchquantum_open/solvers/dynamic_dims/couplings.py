@@ -36,12 +36,12 @@ def moves(H: Operator, c_ops: Sequence[Operator], sizes: Sizes, varied: bool = F
     return _distinct(found)
 
 
-def survey(model: Model, sizes: Sizes, modes: Iterable[int]) -> np.ndarray:
+def survey(model: Model, sizes: Sizes, limits: dict[int, int]) -> np.ndarray:
     """The most levels by which each subsystem moves at once, even if it cannot at `sizes`."""
-    modes, reach = list(modes), np.zeros(len(sizes), np.int64)
-    for mode in modes:
+    reach = np.zeros(len(sizes), np.int64)
+    for mode in limits:
         trial = tuple(
-            max(size, _LONG) if k == mode else _SHORT if k in modes else size
+            max(size, _LONG) if k == mode else min(_SHORT, limits[k]) if k in limits else size
             for k, size in enumerate(sizes)
         )
         reach[mode] = np.abs(moves(*model.operators(trial), trial)[:, mode]).max()

@@ -9,7 +9,6 @@ import torch
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Dense, Sparse
-from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.contract import IntegrationFailure
@@ -120,7 +119,6 @@ def resized(state: Qobj, sizes: Sizes) -> Qobj:
     """Padded with zeros, or cut. It is not renormalised."""
     old, values = state._dims.rows, state._matrix.to_dense().values
     batch, shape = values.shape[:-2], (prod(sizes),) * 2
-    require_room((*batch, *shape), values)
     values = values.reshape(*batch, *old, *old)
     for axis, size in enumerate(sizes * 2, start=len(batch)):
         if (missing := size - values.shape[axis]) > 0:

@@ -15,7 +15,12 @@ from torchquantum_open.core.tracking import host_array, is_varied
 from torchquantum_open.engines.contract import IntegrationFailure
 from torchquantum_open.solvers.dynamic_dims.couplings import survey
 from torchquantum_open.solvers.dynamic_dims.cutoffs import Cutoffs, least_tol, resolving
-from torchquantum_open.solvers.dynamic_dims.model import Model, read_maxdims, read_start
+from torchquantum_open.solvers.dynamic_dims.model import (
+    Model,
+    read_maxdims,
+    read_start,
+    require_room_at,
+)
 from torchquantum_open.solvers.dynamic_dims.pilot import plan_for_derivatives
 from torchquantum_open.solvers.dynamic_dims.stages import (
     Adaptation,
@@ -44,6 +49,7 @@ class DynamicDimsResult(Result):
     dims_history: list[tuple[float, list[int]]]
 
     def numpy(self) -> "DynamicDimsResult":
+        """A copy with NumPy arrays for its numbers, and detached states."""
         dims: Any = host_array(self.dims).copy()
         history = [(since, list(sizes)) for since, sizes in self.dims_history]
         return DynamicDimsResult(**vars(super().numpy()), dims=dims, dims_history=history)
@@ -85,7 +91,10 @@ def dfd_mesolve(
     tol = _read_tol(tol, start.dtype)
     _fit_options(call, tol)
     limits = read_maxdims(maxdims, start._dims.rows, model)
-    cutoffs = Cutoffs(limits, survey(model, start._dims.rows, limits), tol, allowed=tol)
+    cutoffs = Cutoffs(limits, np.zeros(len(start._dims.rows), np.int64), tol, allowed=tol)
+    # The survey builds large operators, so it is spared if even the narrowest guards cannot fit.
+    require_room_at(cutoffs.with_room(start), start, call)
+    cutoffs.widen_guards(survey(model, start._dims.rows, limits))
 
     adaptation = Adaptation(model, cutoffs, call, partial(measured_stage, model, call))
     try:

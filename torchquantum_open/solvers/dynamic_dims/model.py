@@ -1,6 +1,7 @@
 """The user's functions of the dims, and the state from which they start."""
 
 from collections.abc import Sequence
+from math import prod
 from numbers import Integral
 from typing import Any
 
@@ -10,10 +11,14 @@ from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
+from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.parts import common_space
 
 Sizes = tuple[int, ...]
+
+# No step, and no change of size, holds fewer density matrices.
+_COPIES = 3
 
 
 class Model:
@@ -57,7 +62,15 @@ class Model:
 def read_start(state0: Any, call: Call) -> Qobj:
     """The density matrix. Its populations must bound its entries, since they alone are watched."""
     start = call.qobj(state0, "state0")
-    start = start.proj() if start.type == "ket" else start
+    if start._dims.is_restricted:
+        raise ValueError(
+            f"state0 is on the restricted space {start._dims}, which has no cutoffs to change; "
+            "use mesolve, or a plain tensor product of modes"
+        )
+    if start.isket or start.isoper:
+        require_room_at(start._dims.rows, start, call)
+    is_ket = start.type == "ket"
+    start = start.proj() if is_ket else start
     if start.type != "oper" or start._dims != Dims(start._dims.rows, start._dims.rows):
         raise TypeError(
             f"state0 must be a ket or a density matrix, got {start.type!r} with dims {start.dims}"
@@ -65,14 +78,29 @@ def read_start(state0: Any, call: Call) -> Qobj:
     values = host_array(start._matrix.to_dense().values)
     populations = values.diagonal(axis1=-2, axis2=-1).real
     trace = populations.sum(-1)[..., None, None]
-    bound = populations[..., :, None] * populations[..., None, :]
-    excess = np.abs(values) ** 2 - bound > tolerance(start.dtype) ** 0.5 * trace**2
-    if not start.isherm or (trace <= 0).any() or excess.any():
+
+    def is_bounded() -> bool:
+        bound = populations[..., :, None] * populations[..., None, :]
+        excess = np.abs(values) ** 2 - bound > tolerance(start.dtype) ** 0.5 * trace**2
+        return start.isherm and not excess.any()
+
+    if (trace <= 0).any() or not (is_ket or is_bounded()):
         raise ValueError(
             "state0 must be Hermitian, positive and not zero, because its populations set the "
             "cutoffs; evolve other operators with mesolve"
         )
     return start
+
+
+def require_room_at(sizes: Sizes, like: Qobj, call: Call, time: float | None = None) -> None:
+    """Refuse cutoffs at which the density matrix cannot be evolved in memory."""
+    require_capacity(
+        _COPIES * prod(call.batch_shape) * prod(sizes) ** 2,
+        like._matrix.values,
+        f"a density matrix with the cutoffs {list(sizes)}",
+        "use fewer modes, dsf_mesolve for large coherent fields, or mcsolve",
+        time,
+    )
 
 
 def read_maxdims(maxdims: Any, sizes: Sizes, model: Model) -> dict[int, int]:

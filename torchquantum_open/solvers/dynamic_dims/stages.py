@@ -9,7 +9,7 @@ import torch
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.solvers.dynamic_dims.couplings import moves
 from torchquantum_open.solvers.dynamic_dims.cutoffs import Cutoffs, resized
-from torchquantum_open.solvers.dynamic_dims.model import Model, Sizes
+from torchquantum_open.solvers.dynamic_dims.model import Model, Sizes, require_room_at
 from torchquantum_open.solvers.events.trigger import Trigger
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.mesolve import lindblad_equation
@@ -45,7 +45,7 @@ class Adaptation:
     """
 
     def __init__(self, model: Model, cutoffs: Cutoffs, call: Call, build: Build) -> None:
-        self._model, self._cutoffs, self._build = model, cutoffs, build
+        self._model, self._cutoffs, self._call, self._build = model, cutoffs, call, build
         self._start, stop = call.span[[0, -1]].tolist()
         self._reviews = _times(np.unique(np.linspace(self._start, stop, _REVIEWS + 1)[1:-1]))
         self._patience = dict.fromkeys(cutoffs.limits, (stop - self._start) / _REVIEWS)
@@ -57,6 +57,7 @@ class Adaptation:
         return self._stage(self._start, state, self._cutoffs.with_room(state))
 
     def _stage(self, time: float, state: Qobj, sizes: Sizes) -> LinearStage:
+        require_room_at(sizes, state, self._call, time)
         cutoffs, (H, c_ops) = self._cutoffs, self._model.operators(sizes)
         state = resized(state, sizes)
         if cutoffs.widen_guards(np.abs(moves(H, c_ops, sizes)).max(axis=0)):

@@ -19,7 +19,7 @@ from torchquantum_open.engines.system import LinearSystem, Term
 from torchquantum_open.operators.baths.expansion import Expansion
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.evolve import evolve_from
-from torchquantum_open.solvers.heom.hierarchy import Hierarchy, read_baths
+from torchquantum_open.solvers.heom.hierarchy import Hierarchy, read_baths, require_hierarchy_fits
 from torchquantum_open.solvers.heom.state import (
     HEOMResult,
     HierarchyADOsState,
@@ -87,7 +87,10 @@ def solve_hierarchy(
     started, call = time.perf_counter(), Call("heomsolve", tlist, keywords, OWN)
     hamiltonian = call.operator(H, "H")
     baths = read_baths(bath, call, common_space(hamiltonian, []))
-    own = system_equation(hamiltonian, baths, _system_state(state0, baths[0].Q, call))
+    rho = _system_state(state0, baths[0].Q, call)
+    operators = [] if hamiltonian.issuper else [matrix for matrix, _ in hamiltonian.parts]
+    require_hierarchy_fits(baths, max_depth, call, operators)
+    own = system_equation(hamiltonian, baths, rho)
     alone = own.system(call)
     hierarchy = Hierarchy(baths, max_depth, odd_parity, call)
     start = _start(state0, own, hierarchy, call)

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 from torchquantum_open.core.dims import Dims
+from torchquantum_open.core.matrix import Matrix, Sparse
 from torchquantum_open.core.matrix.checks import require_room
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import host_array, is_tracked
 from torchquantum_open.operators.baths.base import Bath
 from torchquantum_open.operators.baths.expansion import Expansion
 from torchquantum_open.operators.checks import integer
@@ -21,6 +22,8 @@ from torchquantum_open.solvers.intake import Call, require_dims
 # What a solve holds, in complex numbers: for each entry of Y the vectors of a step and its share of
 # the generator, for each link its weights and indices, and for each count in a label.
 _PER_ENTRY, _PER_LINK, _PER_COUNT = 40, 20, 2
+# An operator acts from both sides, each with a value and indices, and is copied once.
+_PER_ACTION = 6
 
 
 def listed_baths(bath: Any) -> dict[str, Bath]:
@@ -59,9 +62,18 @@ def read_baths(bath: Any, call: Call, space: Dims | None) -> list[Expansion]:
 
 def label_hierarchy(baths: Sequence[Expansion], max_depth: Any, call: Call) -> HierarchyADOs:
     """The labels, provided that a solve with the call's batch would fit in memory."""
-    depth = integer(max_depth, "max_depth", minimum=0)
+    require_hierarchy_fits(baths, max_depth, call)
     exponents = [exponent for bath in baths for exponent in bath.exponents()]
-    fermions = sum(exponent.fermionic for exponent in exponents)
+    return HierarchyADOs(exponents, integer(max_depth, "max_depth"))
+
+
+def require_hierarchy_fits(
+    baths: Sequence[Expansion], max_depth: Any, call: Call, own: Sequence[Matrix] = ()
+) -> None:
+    """`own` are the operators of the system that have yet to become superoperators."""
+    depth = integer(max_depth, "max_depth", minimum=0)
+    exponents = [kind for bath in baths for kind in bath.kinds]
+    fermions = sum(len(bath.kinds) for bath in baths if bath.fermionic)
     bosons, levels = len(exponents) - fermions, baths[0].Q.shape[0]
     count = count_labels(bosons, fermions, depth)
     links = len(exponents) * count_labels(bosons, fermions, depth - 1)
@@ -70,6 +82,8 @@ def label_hierarchy(baths: Sequence[Expansion], max_depth: Any, call: Call) -> H
     # Members are stepped a few at a time, but each has its start and its end.
     needed = count * (levels**2 * (_PER_ENTRY + 3 * members) + _PER_COUNT * len(exponents))
     needed += _PER_LINK * links * varieties
+    operators = [*own, *(bath.Q._matrix for bath in baths if depth)]
+    needed += _PER_ACTION * levels * sum(map(_entries, operators))
     try:
         require_room((min(needed, 1 << 80),), baths[0].rates)
     except ValueError:
@@ -80,7 +94,13 @@ def label_hierarchy(baths: Sequence[Expansion], max_depth: Any, call: Call) -> H
             f"need about {_amount(needed >> 26)} GiB; lower max_depth or Nk (a Padé bath with its "
             "terminator needs fewest), or use fewer baths or levels"
         ) from None
-    return HierarchyADOs(exponents, depth)
+
+
+def _entries(matrix: Matrix) -> int:
+    """Those that a sparse copy would have."""
+    if isinstance(matrix, Sparse) or is_tracked(matrix.values):
+        return matrix.values.numel()
+    return int(np.count_nonzero(host_array(matrix.values)))
 
 
 def _amount(number: int) -> str:

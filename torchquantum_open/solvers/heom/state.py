@@ -49,14 +49,17 @@ class HierarchyADOsState:
 
     @property
     def labels(self) -> list[Label]:
+        """For each ADO, how often each exponent is excited. The first is ρ's."""
         return self._ados.labels
 
     @property
     def exponents(self) -> list[BathExponent]:
+        """Those of all baths, in the order of the counts in a label."""
         return self._ados.exponents
 
     @property
     def max_depth(self) -> int:
+        """The most excitations that a label has."""
         return self._ados.max_depth
 
     def idx(self, label: Sequence[int]) -> int:
@@ -152,6 +155,7 @@ class HEOMResult(Result):
     final_ado_state: HierarchyADOsState | None
 
     def numpy(self) -> "HEOMResult":
+        """A copy with NumPy arrays for its numbers, and detached states."""
         return HEOMResult(
             **vars(super().numpy()),
             ado_states=[state.detach() for state in self.ado_states],

@@ -13,6 +13,7 @@ from torchquantum_open.core.table import Table, sliver_width
 from torchquantum_open.core.tracking import is_varied, outside_transforms
 from torchquantum_open.engines import bounds
 from torchquantum_open.engines.system import LinearSystem
+from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.equation import Equation, Weighted
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.low_rank.truncation import Cut, compressed, pruned
@@ -82,11 +83,22 @@ def after_jumps(
     source, lost = torch.cat(heavy, -1), lost_once + chance * light
     twice: list[Tensor] = []
     if source.shape[-1]:
+        _require_columns(source, source.shape[-1], time, gram=True)
         source, cut = compressed(source, spare / chance, limit)
         twice, lost_twice = pruned(_images(channels, (step / 2) ** 0.5 * source, time), spare)
         lost = lost + chance * cut + lost_twice
-    kept, cut = compressed(torch.cat([factor, *once, *twice], -1), allowance - lost, limit)
+    blocks = [factor, *once, *twice]
+    width = sum(block.shape[-1] for block in blocks)
+    _require_columns(factor, width, time, gram=True)
+    kept, cut = compressed(torch.cat(blocks, -1), allowance - lost, limit)
     return Cut(kept, lost + cut)
+
+
+def _require_columns(like: Tensor, width: int, time: float, gram: bool = False) -> None:
+    """Stop a run that has no room for `width` columns and a copy, or for their Gram matrix."""
+    entries = 2 * like[..., 0].numel() * width + 3 * gram * like[..., 0, 0].numel() * width**2
+    subject = f"a step with {width:,} columns of {like.shape[-2]:,} entries"
+    require_capacity(entries, like, subject, "set max_rank, raise tol, or use mcsolve", time)
 
 
 def _has_moving_edge(table: Table) -> bool:
@@ -97,6 +109,9 @@ def _has_moving_edge(table: Table) -> bool:
 
 def _images(channels: LinearSystem, source: Tensor, time: float) -> list[Tensor]:
     """Each collapse operator times each column, in blocks that keep the temporaries small."""
+    stacked = channels.terms[0].left
+    assert stacked is not None
+    _require_columns(source, stacked.shape[0] // source.shape[-2] * source.shape[-1], time)
     size, width = source.shape[-2], max(1, _BLOCK_ENTRIES // source[..., 0].numel())
     images = (by_channel(applied(channels, part, time), size) for part in source.split(width, -1))
     return [image.movedim(0, -2).flatten(-2) for image in images]

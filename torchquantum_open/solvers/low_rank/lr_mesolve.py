@@ -3,6 +3,7 @@
 import time
 import warnings
 from dataclasses import replace
+from math import prod
 from numbers import Integral
 from typing import Any, Unpack
 
@@ -10,11 +11,12 @@ import numpy as np
 
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.tracking import host_array, is_varied
+from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.evolve import evolve_from
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.low_rank.run import Accuracy, Run
 from torchquantum_open.solvers.low_rank.start import read_start
-from torchquantum_open.solvers.low_rank.state import LowRankResult
+from torchquantum_open.solvers.low_rank.state import LowRankResult, LowRankState
 from torchquantum_open.solvers.options import Keywords, Own, read_amount
 from torchquantum_open.solvers.parts import common_space
 from torchquantum_open.solvers.schedule import saved_times
@@ -24,6 +26,8 @@ __all__ = ["lr_mesolve"]
 # A cut of this share of what a collapse operator can move spoils the derivative to it.
 _NOTICEABLE = 0.02
 _ATTEMPTS, _SHORTENING = 5, 4
+# A step holds at least this many of the factor and of its image under each collapse operator.
+_COPIES = 3
 
 
 def lr_mesolve(
@@ -69,6 +73,7 @@ def lr_mesolve(
     space = common_space(hamiltonian, collapses)
     accuracy = _read_accuracy(rank, max_rank, tol, space.shape[0])
     start = read_start(state0, space, call)
+    _require_room(start, len(collapses), accuracy, call)
     for _ in range(_ATTEMPTS):
         run = Run(hamiltonian, collapses, e_ops, accuracy, call)
         try:
@@ -111,6 +116,22 @@ def _read_accuracy(rank: Any, max_rank: Any, tol: Any, size: int) -> Accuracy:
     if not tol:
         raise ValueError("tol must be above 0, such as 1e-3; for no truncation at all, use mesolve")
     return Accuracy(tol, min(int(limit or size), size), is_fixed=rank is not None)
+
+
+def _require_room(start: LowRankState, channels: int, accuracy: Accuracy, call: Call) -> None:
+    """For the first step. Later ones depend on how the rank grows."""
+    like, size, members = start._held._matrix.values, start._held.shape[0], prod(call.batch_shape)
+    batch = f" in a batch of {members:,}" * (members > 1)
+    if accuracy.is_fixed and accuracy.limit == size:
+        subject = f"the full rank of {size:,}{batch}"
+        require_capacity(_COPIES * members * size**2, like, subject, "lower rank, or use mcsolve")
+    columns = 1 if start._is_matrix else min(start.rank, accuracy.limit)
+    require_capacity(
+        _COPIES * members * size * columns * (1 + channels),
+        like,
+        f"a factor of {size:,}×{columns:,}{batch}, with its images under c_ops,",
+        "use fewer columns, collapse operators or batch members, or use mcsolve",
+    )
 
 
 def _warn_if_inaccurate(result: LowRankResult, accuracy: Accuracy, run: Run) -> None:

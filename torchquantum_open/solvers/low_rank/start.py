@@ -1,5 +1,6 @@
 """The initial state as a factor."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchquantum_open.core.matrix import Sparse
 from torchquantum_open.core.matrix.entries import is_hermitian
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import outside_transforms, plain
+from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.intake import Call, require_dims
 from torchquantum_open.solvers.low_rank.state import LowRankState, factor_dims
 
@@ -41,14 +43,22 @@ def plain_factor(rho: Qobj) -> Tensor:
     """V with VV† = ρ, without a derivative. A sparse ρ is taken only on the states that it uses."""
     with outside_transforms():
         matrix = rho._matrix.with_values(plain(rho._matrix.values))
-        if not is_hermitian(matrix):
-            raise ValueError("state0 must be Hermitian to be written as VV†; use mesolve")
         used = np.arange(rho.shape[0])
         if isinstance(matrix, Sparse):
             rows, cols = matrix.pattern.rows, matrix.pattern.cols
-            used = np.unique(np.concatenate([[0], rows, cols]))
+            is_used = used == 0
+            is_used[rows] = is_used[cols] = True
+            used = used[is_used]
             places = used.searchsorted(rows), used.searchsorted(cols)
             matrix = Sparse.from_entries((len(used), len(used)), *places, matrix.values)
+        require_capacity(
+            3 * prod(rho.batch_shape) * len(used) ** 2,
+            matrix.values,
+            f"factorising state0, a density matrix on {len(used):,} levels,",
+            "pass a ket or a LowRankState, or use mcsolve",
+        )
+        if not is_hermitian(matrix):
+            raise ValueError("state0 must be Hermitian to be written as VV†; use mesolve")
         weights, vectors = torch.linalg.eigh(matrix.to_dense().values)
         rounding = torch.finfo(weights.dtype).eps * weights.abs().amax(-1, keepdim=True)
         # The output of another solver is positive only to its tolerance.
@@ -59,5 +69,8 @@ def plain_factor(rho: Qobj) -> Tensor:
             )
         count = max(1, int((weights > 10 * rounding).sum(-1).max()))
         block = (vectors * weights.clamp(min=0).sqrt()[..., None, :])[..., -count:]
-        empty = block.new_zeros((*block.shape[:-2], rho.shape[0], count))
+        shape = (*block.shape[:-2], rho.shape[0], count)
+        subject = f"state0, as a factor of {count:,} columns,"
+        require_capacity(2 * prod(shape), block, subject, "pass a purer state, or use mcsolve")
+        empty = block.new_zeros(shape)
         return empty.index_copy(-2, tensor_on(used, block.device), block)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Dense
-from torchquantum_open.core.matrix.checks import require_room
+from torchquantum_open.core.matrix.checks import broadcast_batches, require_room
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.measures.expectation import expect
@@ -84,6 +84,7 @@ class LowRankState:
         return Qobj._wrap(Dense(columns @ columns.mH), self._space)
 
     def detach(self) -> Self:
+        """The same state without its history."""
         return self._of(self._held.detach(), self._is_matrix)
 
     def to(self, *targets: Any, **named: Any) -> Self:
@@ -91,6 +92,7 @@ class LowRankState:
         return self._of(self._held.to(*targets, **named), self._is_matrix)
 
     def cpu(self) -> Self:
+        """The same state on the CPU."""
         return self.to("cpu")
 
     def __repr__(self) -> str:
@@ -136,5 +138,7 @@ def _side_by_side(given: list | tuple) -> Qobj:
         if not ket.isket:
             raise TypeError(f"factor[{index}] must be a ket, got type {ket.type!r}")
         require_dims(f"factor[{index}]", ket._dims, kets[0]._dims, "factor[0]")
+    batch = broadcast_batches(*(ket.batch_shape for ket in kets))
+    require_room((*batch, kets[0].shape[0], len(kets)), kets[0]._matrix.values)
     columns = torch.broadcast_tensors(*(ket._matrix.to_dense().values for ket in kets))
     return Qobj._wrap(Dense(torch.cat(columns, -1)), factor_dims(kets[0]._dims, len(kets)))

@@ -1,5 +1,6 @@
 """The master equation in a Fock basis that follows the mean field."""
 
+import math
 import time
 from typing import Any, Unpack
 
@@ -8,6 +9,7 @@ import numpy as np
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.errors import SolverError
 from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.evolve import evolve_from
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.mesolve import lindblad_equation
@@ -61,6 +63,12 @@ def dsf_mesolve(
     """
     started, call = time.perf_counter(), Call("dsf_mesolve", tlist, keywords)
     model = Model(call, (H, c_ops, e_ops), state0, op_list, alpha0, dsf_params, threshold)
+    require_capacity(
+        3 * math.prod(call.batch_shape) * math.prod(model.dims.shape),
+        model.start._matrix.values,
+        f"a density matrix with dims {model.dims}",
+        "lower the cutoffs, which need hold only the fluctuations, or use dsf_mcsolve",
+    )
     frame = Frame(model, call)
 
     def stage(t: float, state: Qobj) -> LinearStage:

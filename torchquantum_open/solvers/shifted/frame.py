@@ -1,5 +1,6 @@
 """The user's model as a function of the frame, and the frame as it follows one state."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.qobjevo import QobjEvo
 from torchquantum_open.core.tracking import host_array, is_varied
+from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.ensemble.unravelling import checked_state
 from torchquantum_open.solvers.events.trigger import Condition, Stage, Trigger
 from torchquantum_open.solvers.intake import Call, Operator, require_dims
@@ -53,10 +55,17 @@ class Model:
         if start.isket or start.isoper:
             expected = self.dims if start.isoper else self.dims._replace(cols=start._dims.cols)
             require_dims("state0", start._dims, expected, "op_list")
-        self.start = checked_state(start, self.dims, "state0", call)
         self.alpha0 = _read_alpha(alpha0, len(self.modes), first.device)
         call.add_batch(tuple(self.alpha0.shape[:-1]), "alpha0")
         self.threshold = _read_threshold(threshold)
+        cutoff = max(mode.cutoff for mode in self.modes)
+        require_capacity(
+            4 * math.prod(call.batch_shape) * cutoff**2,
+            first._matrix.values,
+            f"displacing a mode of {cutoff:,} levels",
+            "lower its cutoff, which need hold only the fluctuations around alpha0",
+        )
+        self.start = checked_state(start, self.dims, "state0", call)
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """A mode that is shifted: its place among the subsystems, its moments, and its displacement."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,11 @@ class Mode:
             Sparse.from_entries(a.shape, top, top, a.values.new_ones(len(top)))
         )
         self._roots = np.sqrt(np.arange(1, self.cutoff))
-        self._positions, self._vectors = np.linalg.eigh(np.diag(self._roots, -1))
+
+    @cached_property
+    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and eigenvectors of a + a†."""
+        return np.linalg.eigh(np.diag(self._roots, -1))
 
     def moments(self, state: Qobj) -> tuple[np.ndarray, np.ndarray]:
         """⟨a⟩ and the population of the top levels, for each batch member."""
@@ -64,10 +69,9 @@ class Mode:
     def _displacement(self, shift: np.ndarray) -> np.ndarray:
         """It is exp(i|shift|(a + a†)), turned in phase space."""
         shift = np.asarray(shift, complex)[..., None, None]
-        turned = (
-            np.exp(1j * np.angle(-1j * shift) * np.arange(self.cutoff)[:, None]) * self._vectors
-        )
-        phases = np.exp(1j * np.abs(shift) * self._positions)
+        positions, vectors = self._positions
+        turned = np.exp(1j * np.angle(-1j * shift) * np.arange(self.cutoff)[:, None]) * vectors
+        phases = np.exp(1j * np.abs(shift) * positions)
         return (turned * phases) @ turned.conj().swapaxes(-1, -2)
 
     def _extended(self, matrix: Matrix) -> Matrix:
@@ -97,6 +101,11 @@ def read_modes(op_list: Any, call: Call) -> tuple[Qobj, list[Mode]]:
 
 
 def _mode_of(operator: Qobj, name: str, first: Qobj) -> Mode:
+    if operator._dims.is_restricted:
+        raise ValueError(
+            f"{name} is on the restricted space {operator._dims}, whose limit on excitations "
+            "would not survive a shift; use a plain tensor product of modes"
+        )
     fits = operator.isoper and operator._dims == first._dims == first._dims.transposed()
     if fits and not operator.batch_shape and not is_varied(operator._matrix.values):
         sizes = list(operator.dims[0])
