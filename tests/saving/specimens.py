@@ -36,7 +36,6 @@ def plain_values():
 
 def objects():
     space = (Restricted([3, 3], 1), 2)
-    bell = tq.Qobj(np.outer([1, 0, 0, 1], [1, 0, 0, 1]), dims=[2], type="super")
     knots = [0.0, 1, 2, 3]
     squares = np.array(knots) ** 2
     sx, sz = tq.sigmax(), tq.sigmaz()
@@ -44,7 +43,7 @@ def objects():
         "ket": tq.Qobj([1, 2j, 3, 4, 5, 6], dims=[2, 3]),
         "sparse": tq.destroy(3).to_sparse(),
         "batch": torch.tensor([1.0, 2]) * tq.sigmay().to(torch.complex64).to_sparse(),
-        "choi": tq.Qobj(bell, dims=bell._dims.represented("choi")),
+        "choi": tq.Qobj(np.outer([1, 0, 0, 1], [1, 0, 0, 1]), superrep="choi"),
         "restricted": tq.Qobj([1, 2, 3, 4, 5, 6], dims=Dims(space, (1,))),
         "driven": tq.QobjEvo(
             [

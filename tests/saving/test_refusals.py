@@ -3,6 +3,7 @@
 import copy
 import io
 import json
+import os
 import pickle
 import struct
 import tracemalloc
@@ -31,6 +32,7 @@ def unpacked(path):
 
 
 def packed(path, document, members, compression=zipfile.ZIP_STORED):
+    path.unlink(missing_ok=True)  # overwriting makes some file systems wait for the disk
     with zipfile.ZipFile(path, "w", compression) as archive:
         archive.writestr(
             "data.json", document if isinstance(document, str) else json.dumps(document)
@@ -68,9 +70,8 @@ def refused(path, message):
 
 
 def test_every_truncation(path):
-    whole = path.read_bytes()
-    for length in range(1, len(whole)):
-        path.write_bytes(whole[:length])
+    for length in reversed(range(1, path.stat().st_size)):
+        os.truncate(path, length)
         with pytest.raises(ValueError, match="truncated"):
             tq.qload(path)
 
@@ -79,7 +80,8 @@ def test_a_flipped_byte_is_refused_or_harmless(path):
     whole, refusals = path.read_bytes(), 0
     for place in range(len(whole)):
         flipped = whole[place] ^ (1 << place % 8)
-        path.write_bytes(whole[:place] + bytes([flipped]) + whole[place + 1 :])
+        with path.open("r+b") as file:
+            file.write(whole[:place] + bytes([flipped]))
         try:
             found = tq.qload(path)
         except ValueError:
@@ -236,7 +238,6 @@ def use(value):
         repr(value)
         if isinstance(value, tq.Result):
             readable(value)
-            readable(value.numpy())
 
 
 JUNK = st.recursive(

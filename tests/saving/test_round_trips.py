@@ -43,6 +43,7 @@ def test_every_type_of_dims(reloaded):
     vector = tq.operator_to_vector(rho)
     data = [ket, ket.dag(), rho, vector, vector.dag(), tq.spre(rho), tq.Qobj([[2]])]
     data += [tq.tensor(tq.spre(SX), tq.spre(SZ)), ket * UP.dag(), 0 * SX, tq.Qobj([ket, ket])]
+    data += [tq.Qobj(np.eye(4), superrep="chi"), tq.spre(specimens.objects()["restricted"].proj())]
     data += [qobj.to_sparse() for qobj in data]
     assert_alike(reloaded(data), data)
 
@@ -110,6 +111,7 @@ def blows_up(t):
 
 FLIP = tq.Event(times=[0.25], action=lambda t, state: SX * state, name=("flip", 1))
 FERMIONS = tq.LorentzianBath(SM, 0.1, 1.0, 0.0, 1.0, 0, tag=("lead", 2))
+SHARED = specimens.objects()["restricted"].unit()
 OTHERS = {
     "batch": lambda: tq.mesolve(BATCH * SX, UP, TIMES, [SM], e_ops=[SZ, lambda t, rho: rho.tr()]),
     "stopped": lambda: tq.sesolve(SX, UP, TIMES, e_ops=[SZ], events=tq.Event(SZ, stop=True)),
@@ -129,6 +131,7 @@ OTHERS = {
     ),
     "record": lambda: tq.smesolve(BATCH * SX, UP, [0, 0.01, 0.02], [], [SM], record=[[0.1, -0.2]]),
     "fermions": lambda: tq.heomsolve(BATCH * SZ, FERMIONS, 2, UP, TIMES, options={"store_ados": 1}),
+    "restricted": lambda: tq.mcsolve(SHARED.proj(), SHARED, TIMES, [SHARED.proj()], **KEPT),
     "no ados": dephasing,
     "full rank": lambda: decay(tq.lr_mesolve, [SM]),
 }

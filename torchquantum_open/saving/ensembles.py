@@ -244,6 +244,8 @@ def _read_kept(fields: Fields, outline: Outline, count: int) -> Kept:
         sums = optional(name, (*leading, times - 1, None), "float")
         if sums is not None and sums.shape[-1] < prod(outline.channels):
             raise ValueError(f"{name} has too few channels for channel_shape {outline.channels}")
+        if sums is not None and len(set(outline.times)) < times:
+            raise ValueError(f"{name} needs times that differ from each other")
         return sums
 
     expect = None

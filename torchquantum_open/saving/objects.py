@@ -25,7 +25,6 @@ from torchquantum_open.saving.tree import (
     Fields,
     Kind,
     Node,
-    Reader,
     Writer,
     brief,
     in_range,
@@ -81,15 +80,11 @@ def _restricted(fields: Fields) -> int:
     excitations, reader = fields.integer("excitations"), fields.reader
     fields.require_all_read()
     if (sizes, excitations) not in reader.spaces:
-        _charge(reader, len(sizes) * min(excitations, sum(sizes) - len(sizes)))
+        reader.counting_steps += len(sizes) * min(excitations, sum(sizes) - len(sizes))
+        if reader.counting_steps > _MAX_COUNTING_STEPS:
+            raise ValueError("its restricted spaces have too many modes and excitations")
         reader.spaces[sizes, excitations] = Restricted(sizes, excitations)
     return reader.spaces[sizes, excitations]
-
-
-def _charge(reader: Reader, steps: int) -> None:
-    reader.counting_steps += steps
-    if reader.counting_steps > _MAX_COUNTING_STEPS:
-        raise ValueError("its restricted spaces have too many modes and excitations")
 
 
 def _write_qobj(writer: Writer, qobj: Qobj) -> Node:
