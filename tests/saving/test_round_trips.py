@@ -11,6 +11,7 @@ import torchquantum_open as tq
 from tests.saving import specimens
 from tests.saving.likeness import assert_alike
 from tests.saving.specimens import TIMES, cavity, decay, dephasing, failed, results
+from torchquantum_open.analysis.floquet.fsesolve import fsesolve
 from torchquantum_open.saving.archive import DTYPES
 from torchquantum_open.saving.files import KINDS
 from torchquantum_open.solvers.ensemble.result import Outline
@@ -132,6 +133,8 @@ OTHERS = {
     "record": lambda: tq.smesolve(BATCH * SX, UP, [0, 0.01, 0.02], [], [SM], record=[[0.1, -0.2]]),
     "fermions": lambda: tq.heomsolve(BATCH * SZ, FERMIONS, 2, UP, TIMES, options={"store_ados": 1}),
     "restricted": lambda: tq.mcsolve(SHARED.proj(), SHARED, TIMES, [SHARED.proj()], **KEPT),
+    "objects": lambda: tq.sesolve(SX, UP, TIMES, e_ops=[lambda t, ket: ket if t else None]),
+    "floquet": lambda: fsesolve([SZ, [SX, "cos(t)"]], UP, TIMES, e_ops=[SZ], T=2 * np.pi),
     "no ados": dephasing,
     "full rank": lambda: decay(tq.lr_mesolve, [SM]),
 }

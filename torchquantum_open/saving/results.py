@@ -59,7 +59,10 @@ def read_common(fields: Fields, state: type = Qobj, event: type = Firing) -> dic
     require_ordered(state_times, "state_times")
     expect, states = fields.value("expect", Expectations), fields.listed("states", state)
     for values in expect:
-        shaped(values, "each of expect", (..., len(times)), INEXACT)
+        if not isinstance(values, list):
+            shaped(values, "each of expect", (..., len(times)), INEXACT)
+        elif len(values) != len(times):
+            raise ValueError(f"a list in expect has {len(values)} items for {len(times)} times")
     if states and len(states) != len(state_times):
         raise ValueError(f"there are {len(states)} states for {len(state_times)} state_times")
     stats = fields.value("stats", dict)
