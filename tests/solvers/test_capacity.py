@@ -6,7 +6,7 @@ import torch
 
 import torchquantum_open as tq
 from torchquantum_open.core.dims import Dims, Restricted
-from torchquantum_open.solvers import capacity
+from torchquantum_open.core.matrix import checks
 
 N, TIMES = 2**20, [0, 1]
 
@@ -51,17 +51,14 @@ def vacuum():
     ],
 )
 def test_what_cannot_fit_is_refused_with_its_size(solve, advice):
-    with pytest.raises(ValueError, match=rf"[\d,.]+ GiB.*{advice}"):
+    with pytest.raises(ValueError, match=rf"\d GiB.*{advice}"):
         solve()
 
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    def require_room(shape, like):
-        if np.prod(shape) > 1000:
-            raise ValueError("no room")
-
-    monkeypatch.setattr(capacity, "require_room", require_room)
+    monkeypatch.setattr(checks, "_SMALL", 0)
+    monkeypatch.setattr(checks, "_memory", lambda device: 32_000)
 
 
 @pytest.mark.usefixtures("little_memory")
@@ -70,7 +67,9 @@ def test_cutoffs_that_outgrow_the_memory_leave_the_results_so_far():
         return tq.destroy(dims[0]) + tq.create(dims[0])
 
     times = np.linspace(0, 4, 21)
-    with pytest.raises(tq.SolverError, match=r"cutoffs \[\d+\] needs") as caught:
+    with pytest.raises(
+        tq.SolverError, match=r"cutoffs \[\d+\], a density.*Use fewer modes"
+    ) as caught:
         tq.dfd_mesolve(drive, tq.basis(3, 0), times, None, [99], e_ops=lambda d, _: [tq.num(d[0])])
     result = caught.value.result
     assert len(result.times) > 2
@@ -80,7 +79,7 @@ def test_cutoffs_that_outgrow_the_memory_leave_the_results_so_far():
 @pytest.mark.usefixtures("little_memory")
 def test_a_rank_that_outgrows_the_memory_leaves_the_results_so_far():
     a, times = tq.destroy(40), np.linspace(0, 1, 1001)
-    with pytest.raises(tq.SolverError, match=r"columns of 40 entries.*Set max_rank") as caught:
+    with pytest.raises(tq.SolverError, match=r"would need.*Set max_rank") as caught:
         tq.lr_mesolve(0 * a, tq.basis(40, 9), times, [a], e_ops=[a.dag() * a])
     result = caught.value.result
     assert len(result.times) > 1

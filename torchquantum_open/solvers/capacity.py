@@ -1,24 +1,16 @@
-"""Refusing work that cannot fit in memory, with a solver's own advice."""
+"""Running out of room in a solve whose state grows."""
 
-from torch import Tensor
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.engines.contract import IntegrationFailure
 
 
-def require_capacity(
-    entries: int, like: Tensor, subject: str, remedy: str, time: float | None = None
-) -> None:
-    """Refuse `subject`, if `entries` numbers like those of `like` exceed its device's memory.
-
-    Within a run, give the `time`: the solve then fails as any other, with its results so far.
-    """
-    entries = min(entries, 1 << 200)
+@contextmanager
+def failing_at(time: float) -> Iterator[None]:
+    """Turn a refusal by `require_room` into a failed solve, which keeps its results so far."""
     try:
-        require_room((entries,), like)
-    except ValueError:
-        size = entries * like.element_size() / 2**30
-        cause = f"{subject} needs about {size:,.0f} GiB, more than the memory of {like.device}"
-        if time is None:
-            raise ValueError(f"{cause}; {remedy}") from None
-        raise IntegrationFailure(time, cause, remedy[0].upper() + remedy[1:]) from None
+        yield
+    except ValueError as refusal:
+        cause, _, remedy = str(refusal).partition("; ")
+        raise IntegrationFailure(time, cause, remedy[:1].upper() + remedy[1:]) from None

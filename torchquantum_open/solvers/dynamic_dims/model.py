@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from torchquantum_open.core.dims import Dims
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
-from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.parts import common_space
+from torchquantum_open.solvers.room import _WORKING_COPIES
 
 Sizes = tuple[int, ...]
-
-# No step, and no change of size, holds fewer density matrices.
-_COPIES = 3
 
 
 class Model:
@@ -92,14 +90,14 @@ def read_start(state0: Any, call: Call) -> Qobj:
     return start
 
 
-def require_room_at(sizes: Sizes, like: Qobj, call: Call, time: float | None = None) -> None:
+def require_room_at(sizes: Sizes, like: Qobj, call: Call) -> None:
     """Refuse cutoffs at which the density matrix cannot be evolved in memory."""
-    require_capacity(
-        _COPIES * prod(call.batch_shape) * prod(sizes) ** 2,
+    require_room(
+        (*call.batch_shape, prod(sizes), prod(sizes)),
         like._matrix.values,
-        f"a density matrix with the cutoffs {list(sizes)}",
-        "use fewer modes, dsf_mesolve for large coherent fields, or mcsolve",
-        time,
+        _WORKING_COPIES,
+        what=f"at the cutoffs {list(sizes)}, a density matrix",
+        remedy="use fewer modes, dsf_mesolve for large coherent fields, or mcsolve",
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.solvers.capacity import failing_at
 from torchquantum_open.solvers.dynamic_dims.couplings import moves
 from torchquantum_open.solvers.dynamic_dims.cutoffs import Cutoffs, resized
 from torchquantum_open.solvers.dynamic_dims.model import Model, Sizes, require_room_at
@@ -57,7 +58,8 @@ class Adaptation:
         return self._stage(self._start, state, self._cutoffs.with_room(state))
 
     def _stage(self, time: float, state: Qobj, sizes: Sizes) -> LinearStage:
-        require_room_at(sizes, state, self._call, time)
+        with failing_at(time):
+            require_room_at(sizes, state, self._call)
         cutoffs, (H, c_ops) = self._cutoffs, self._model.operators(sizes)
         state = resized(state, sizes)
         if cutoffs.widen_guards(np.abs(moves(H, c_ops, sizes)).max(axis=0)):

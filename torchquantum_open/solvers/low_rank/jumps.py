@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.matrix import Pattern, Sparse, kron
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.table import Table, sliver_width
 from torchquantum_open.core.tracking import is_varied, outside_transforms
 from torchquantum_open.engines import bounds
 from torchquantum_open.engines.system import LinearSystem
-from torchquantum_open.solvers.capacity import require_capacity
+from torchquantum_open.solvers.capacity import failing_at
 from torchquantum_open.solvers.equation import Equation, Weighted
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.low_rank.truncation import Cut, compressed, pruned
@@ -96,9 +97,12 @@ def after_jumps(
 
 def _require_columns(like: Tensor, width: int, time: float, gram: bool = False) -> None:
     """Stop a run that has no room for `width` columns and a copy, or for their Gram matrix."""
-    entries = 2 * like[..., 0].numel() * width + 3 * gram * like[..., 0, 0].numel() * width**2
-    subject = f"a step with {width:,} columns of {like.shape[-2]:,} entries"
-    require_capacity(entries, like, subject, "set max_rank, raise tol, or use mcsolve", time)
+    *batch, size, _ = like.shape
+    remedy = "set max_rank, raise tol, or use mcsolve"
+    with failing_at(time):
+        require_room((*batch, size, width), like, 2, what="a step's columns", remedy=remedy)
+        if gram:
+            require_room((*batch, width, width), like, 3, what="a Gram matrix", remedy=remedy)
 
 
 def _has_moving_edge(table: Table) -> bool:

@@ -3,15 +3,14 @@
 import time
 import warnings
 from dataclasses import replace
-from math import prod
 from numbers import Integral
 from typing import Any, Unpack
 
 import numpy as np
 
 from torchquantum_open.core.errors import SolverError
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.tracking import host_array, is_varied
-from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.evolve import evolve_from
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.low_rank.run import Accuracy, Run
@@ -120,17 +119,17 @@ def _read_accuracy(rank: Any, max_rank: Any, tol: Any, size: int) -> Accuracy:
 
 def _require_room(start: LowRankState, channels: int, accuracy: Accuracy, call: Call) -> None:
     """For the first step. Later ones depend on how the rank grows."""
-    like, size, members = start._held._matrix.values, start._held.shape[0], prod(call.batch_shape)
-    batch = f" in a batch of {members:,}" * (members > 1)
+    like, size, batch = start._held._matrix.values, start._held.shape[0], call.batch_shape
     if accuracy.is_fixed and accuracy.limit == size:
-        subject = f"the full rank of {size:,}{batch}"
-        require_capacity(_COPIES * members * size**2, like, subject, "lower rank, or use mcsolve")
+        remedy = "lower rank, or use mcsolve"
+        require_room((*batch, size, size), like, _COPIES, what="a full rank", remedy=remedy)
     columns = 1 if start._is_matrix else min(start.rank, accuracy.limit)
-    require_capacity(
-        _COPIES * members * size * columns * (1 + channels),
+    require_room(
+        (*batch, size, columns * (1 + channels)),
         like,
-        f"a factor of {size:,}×{columns:,}{batch}, with its images under c_ops,",
-        "use fewer columns, collapse operators or batch members, or use mcsolve",
+        _COPIES,
+        what="a step's columns",
+        remedy="use fewer columns, collapse operators or batch members, or use mcsolve",
     )
 
 

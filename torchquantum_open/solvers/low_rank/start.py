@@ -1,6 +1,5 @@
 """The initial state as a factor."""
 
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ from torch import Tensor
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Sparse
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import is_hermitian
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import outside_transforms, plain
-from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.intake import Call, require_dims
 from torchquantum_open.solvers.low_rank.state import LowRankState, factor_dims
 
@@ -51,11 +50,12 @@ def plain_factor(rho: Qobj) -> Tensor:
             used = used[is_used]
             places = used.searchsorted(rows), used.searchsorted(cols)
             matrix = Sparse.from_entries((len(used), len(used)), *places, matrix.values)
-        require_capacity(
-            3 * prod(rho.batch_shape) * len(used) ** 2,
+        require_room(
+            (*rho.batch_shape, len(used), len(used)),
             matrix.values,
-            f"factorising state0, a density matrix on {len(used):,} levels,",
-            "pass a ket or a LowRankState, or use mcsolve",
+            copies=3,
+            what="factorising a state0",
+            remedy="pass a ket or a LowRankState, or use mcsolve",
         )
         if not is_hermitian(matrix):
             raise ValueError("state0 must be Hermitian to be written as VV†; use mesolve")
@@ -70,7 +70,7 @@ def plain_factor(rho: Qobj) -> Tensor:
         count = max(1, int((weights > 10 * rounding).sum(-1).max()))
         block = (vectors * weights.clamp(min=0).sqrt()[..., None, :])[..., -count:]
         shape = (*block.shape[:-2], rho.shape[0], count)
-        subject = f"state0, as a factor of {count:,} columns,"
-        require_capacity(2 * prod(shape), block, subject, "pass a purer state, or use mcsolve")
+        remedy = "pass a purer state, or use mcsolve"
+        require_room(shape, block, 2, what="a factor of state0", remedy=remedy)
         empty = block.new_zeros(shape)
         return empty.index_copy(-2, tensor_on(used, block.device), block)

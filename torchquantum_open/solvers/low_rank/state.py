@@ -1,6 +1,6 @@
 """A density matrix held as a factor, and the result that is made of such states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -123,7 +123,12 @@ class LowRankResult(Result):
     def numpy(self) -> "LowRankResult":
         """A copy with NumPy arrays for its numbers, and detached states."""
         own: Any = {name: host_array(getattr(self, name)).copy() for name in ("rank", "error")}
-        return LowRankResult(**vars(super().numpy()), **own)
+        states: Any = self.states
+        final: Any = self.final_state
+        common = Result.numpy(replace(self, states=[], final_state=None))
+        common.states = [state.detach().cpu() for state in states]
+        common.final_state = final and final.detach().cpu()
+        return LowRankResult(**vars(common), **own)
 
 
 def factor_dims(space: Dims, rank: int) -> Dims:

@@ -1,6 +1,5 @@
 """The master equation in a Fock basis that follows the mean field."""
 
-import math
 import time
 from typing import Any, Unpack
 
@@ -8,13 +7,14 @@ import numpy as np
 
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.errors import SolverError
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.evolve import evolve_from
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.mesolve import lindblad_equation
 from torchquantum_open.solvers.options import Keywords
 from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.room import _WORKING_COPIES
 from torchquantum_open.solvers.segment import LinearStage
 from torchquantum_open.solvers.shifted.frame import Frame, Model, warn_of_crowding
 from torchquantum_open.solvers.shifted.offsets import without_offsets
@@ -63,11 +63,12 @@ def dsf_mesolve(
     """
     started, call = time.perf_counter(), Call("dsf_mesolve", tlist, keywords)
     model = Model(call, (H, c_ops, e_ops), state0, op_list, alpha0, dsf_params, threshold)
-    require_capacity(
-        3 * math.prod(call.batch_shape) * math.prod(model.dims.shape),
+    require_room(
+        (*call.batch_shape, *model.dims.shape),
         model.start._matrix.values,
-        f"a density matrix with dims {model.dims}",
-        "lower the cutoffs, which need hold only the fluctuations, or use dsf_mcsolve",
+        copies=_WORKING_COPIES,
+        what="a density matrix",
+        remedy="lower the cutoffs, which need hold only the fluctuations, or use dsf_mcsolve",
     )
     frame = Frame(model, call)
 

@@ -1,6 +1,5 @@
 """The user's model as a function of the frame, and the frame as it follows one state."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import as_number, tensor_on
+from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.qobjevo import QobjEvo
 from torchquantum_open.core.tracking import host_array, is_varied
-from torchquantum_open.solvers.capacity import require_capacity
 from torchquantum_open.solvers.ensemble.unravelling import checked_state
 from torchquantum_open.solvers.events.trigger import Condition, Stage, Trigger
 from torchquantum_open.solvers.intake import Call, Operator, require_dims
@@ -59,11 +58,12 @@ class Model:
         call.add_batch(tuple(self.alpha0.shape[:-1]), "alpha0")
         self.threshold = _read_threshold(threshold)
         cutoff = max(mode.cutoff for mode in self.modes)
-        require_capacity(
-            4 * math.prod(call.batch_shape) * cutoff**2,
+        require_room(
+            (*call.batch_shape, cutoff, cutoff),
             first._matrix.values,
-            f"displacing a mode of {cutoff:,} levels",
-            "lower its cutoff, which need hold only the fluctuations around alpha0",
+            copies=4,
+            what="a displacement",
+            remedy="lower its cutoff, which need hold only the fluctuations around alpha0",
         )
         self.start = checked_state(start, self.dims, "state0", call)
 
