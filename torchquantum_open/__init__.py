@@ -166,6 +166,7 @@ from torchquantum_open.plot.bloch import Bloch
 from torchquantum_open.plot.curves import plot_expectation_values, plot_pulses
 from torchquantum_open.plot.matrices import hinton, plot_fock_distribution
 from torchquantum_open.plot.phase_space import anim_wigner, plot_wigner
+from torchquantum_open.saving.files import qload, qsave
 from torchquantum_open.solvers.dynamic_dims.dfd_mesolve import DynamicDimsResult, dfd_mesolve
 from torchquantum_open.solvers.ensemble.result import Interrupted, TrajectoryResult
 from torchquantum_open.solvers.events.event import Event, Firing
@@ -183,6 +184,7 @@ from torchquantum_open.solvers.reusable import MCSolver, MESolver, SESolver
 from torchquantum_open.solvers.sesolve import sesolve
 from torchquantum_open.solvers.shifted.dsf_mcsolve import dsf_mcsolve
 from torchquantum_open.solvers.shifted.dsf_mesolve import dsf_mesolve
+from torchquantum_open.solvers.shifted.result import ShiftedResult, ShiftedTrajectoryResult
 from torchquantum_open.solvers.smesolve import smesolve
 from torchquantum_open.solvers.ssesolve import ssesolve
 
@@ -219,6 +221,8 @@ __all__ = [
     "QuantumObjectEvolution",
     "Result",
     "SESolver",
+    "ShiftedResult",
+    "ShiftedTrajectoryResult",
     "SolverError",
     "TrajectoryResult",
     "UnderDampedBath",
@@ -308,6 +312,8 @@ __all__ = [
     "qeye",
     "qft",
     "qfunc",
+    "qload",
+    "qsave",
     "rand_dm",
     "rand_ket",
     "rand_unitary",
