@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-__all__ = ["versioninfo"]
+__all__ = ["about", "versioninfo"]
 
 _DEPENDENCIES = ("torch", "torchdiffeq", "torchsde", "numpy", "scipy", "numba", "tqdm")
 
@@ -30,6 +30,9 @@ def versioninfo() -> None:
     width = max(map(len, facts))
     for name, value in facts.items():
         print(f"{name:<{width}}  {value}")
+
+
+about = versioninfo
 
 
 def _installed_version(package: str) -> str:

@@ -28,6 +28,8 @@ CONSTRUCTORS = [
     *((name, 3, 1) for name in ["basis", "fock_dm", "fdestroy", "fcreate", "spin_state"]),
     *((name, 4) for name in ["rand_ket", "rand_dm", "rand_unitary"]),
     ("projection", 3, 0, 1),
+    *((name, 3) for name in ["qzero", "zero_ket", "charge", "tunneling", "rand_herm"]),
+    *((name, [2, 3], 2) for name in ["enr_destroy", "enr_identity"]),
     ("Qobj", [[1, 2j], [3, 4]]),
 ]
 WITH_PARAMETER = cases(
@@ -38,6 +40,14 @@ WITH_PARAMETER = cases(
     coherent_analytic=lambda x, **where: tq.coherent_dm(4, x, method="analytic", **where),
     thermal=lambda x, **where: tq.thermal_dm(4, x, **where),
     thermal_analytic=lambda x, **where: tq.thermal_dm(4, x, "analytic", **where),
+    qrot=lambda x, **where: tq.gates.qrot(x, 0.2, **where),
+    cphase=lambda x, **where: tq.gates.cphase(x, **where),
+    swapalpha=lambda x, **where: tq.gates.swapalpha(x, **where),
+    qdiags=lambda x, **where: tq.qdiags([[1, 2], [x]], [0, 1], **where),
+    expanded=lambda x, **where: tq.expand_operator(tq.gates.rx(x), [3, 2], 1, **where),
+    restricted=lambda x, **where: tq.enr_ptrace(
+        tq.enr_tensor([tq.enr_thermal_dm([2, 2], 1, x, **where)] * 2, newexcitations=2), [0, 3]
+    ),
     spin_coherent=lambda x, **where: tq.spin_coherent(1, x, 0.2, **where),
 )
 OPERATIONS = cases(

@@ -28,6 +28,18 @@ SPARSE = [
     *[("jmat", (j, which)) for j in (0.5, 1, 3.5) for which in "xyz+-"],
     *[(name, (3, site)) for name in ("fdestroy", "fcreate") for site in range(3)],
     ("spin_state", (1.5, -0.5, "dm")),
+    *[(f"spin_J{which}", (1.5,)) for which in "xyzpm"],
+    ("qeye", ([[2, 3], [2, 3]],)),
+    *[("qzero", args) for args in (([[2], [2]],), ([2, 3], [4]), (3,))],
+    ("qdiags", ([1, 0, 3j],)),
+    ("qdiags", (np.array([1, 2]), [-2])),
+    ("qdiags", ([[1, 2, 3]], 1, [[2, 2], [2, 2]])),
+    ("qdiags", ([range(3), [4, 5], np.ones(2)], [0, 1, -1])),
+    ("qdiags", (np.array([[1, 2], [4, 5]]), [1, 1])),
+    ("qdiags", ([[1, 2], [3]], [1, -1], None, (2, 4))),
+    *[("charge", args) for args in ((2,), (-1, -3), (1, -2, 0.5))],
+    *[("tunneling", args) for args in ((3, 0), (3, 3), (5, 2), (4,))],
+    ("swap", (2, 3)),
 ]
 DENSE = [
     ("basis", (3,)),
@@ -53,9 +65,15 @@ DENSE = [
     *[("spin_coherent", (1.5, theta, 0.4)) for theta in (0, np.pi, 5.0, -1.0)],
     *[("bell_state", (label,)) for label in ("00", "01", "10", "11")],
     ("singlet_state", ()),
+    *[
+        (name, args)
+        for name in ("ket", "bra")
+        for args in (("geudHV",), ("12", 3), ([11, "e"], [12, 2]))
+    ],
+    *[("zero_ket", (dims,)) for dims in ([[2], [2]], [2, 3])],
     *[(name, (qubits,)) for name in ("w_state", "ghz_state") for qubits in (1, 4)],
 ]
-RANDOM = [("rand_ket", (4,)), ("rand_dm", (4,)), ("rand_unitary", (4,))]
+RANDOM = [("rand_ket", (4,)), ("rand_dm", (4,)), ("rand_unitary", (4,)), ("rand_herm", (4, 0.5))]
 
 
 def cases(rows):
@@ -72,7 +90,7 @@ def test_equals_qutip(name, args):
     assert_same(getattr(tq, name)(*args), getattr(qutip, name)(*args))
 
 
-@cases([("jmat", (1.5,)), ("triplet_states", ())])
+@cases([("jmat", (1.5,)), ("triplet_states", ()), ("spin_J_set", (1,)), ("qutrit_basis", ())])
 def test_families_equal_qutip(name, args):
     for ours, theirs in zip(getattr(tq, name)(*args), getattr(qutip, name)(*args), strict=True):
         assert_same(ours, theirs)
@@ -104,6 +122,22 @@ def test_precision_and_device(name, args):
     np.testing.assert_allclose(single.full(), double.full(), rtol=0, atol=1e-6)
     if name not in ("displace", "squeeze"):  # The exponential reads values, which meta lacks.
         assert make(device="meta").device.type == "meta"
+
+
+@cases(dict(SPARSE + DENSE + RANDOM).items())
+@pytest.mark.parametrize("storage", ["dense", "CSR", "dia"])
+def test_dtype_may_name_a_storage(name, args, storage):
+    seed = {"seed": 1} if name.startswith("rand") else {}
+    stored = getattr(tq, name)(*args, **seed, dtype=storage)
+    assert (stored.issparse, stored.dtype) == (storage != "dense", torch.complex128)
+    assert stored == getattr(tq, name)(*args, **seed)
+
+
+def test_lattice_operators_take_a_storage():
+    H, c_ops = tq.DissipativeIsing(1, 0, 0, 0, 0, 1, 1, tq.Lattice(2, 1), dtype="dense")
+    assert not any(operator.issparse for operator in (H, *c_ops))
+    single = tq.multisite_operator([2, 2], (0, tq.sigmax(dtype=torch.complex64)), dtype="dense")
+    assert (single.issparse, single.dtype) == (False, torch.complex64)
 
 
 def test_dims_split_a_basis_state():
@@ -140,7 +174,7 @@ def test_phase_spectrum_starts_at_a_negative_angle():
         ("destroy", (0,), {}, ValueError, "N must be at least 1"),
         ("num", (3, -1), {}, ValueError, "offset must be at least 0"),
         ("qeye", ([],), {}, ValueError, "dimensions must have an entry"),
-        ("qeye", ([[2], [2]],), {}, TypeError, r"dimensions\[0\] must be an integer"),
+        ("qeye", ([[2], 2],), {}, TypeError, r"dimensions\[0\] must be an integer"),
         ("basis", (3, 3), {}, ValueError, "n must lie in 0, ..., 2"),
         ("basis", (3, -1), {}, ValueError, "n must lie in 0, ..., 2"),
         ("basis", (3, 0, 1), {}, ValueError, "n must lie in 1, ..., 3"),
@@ -167,7 +201,22 @@ def test_phase_spectrum_starts_at_a_negative_angle():
         ("fdestroy", (3, 3), {}, ValueError, "site must be below n_sites"),
         ("bell_state", ("02",), {}, ValueError, "state must be one of"),
         ("w_state", (0,), {}, ValueError, "N_qubit must be at least 1"),
-        ("sigmax", (), {"dtype": "csr"}, (TypeError, ValueError), "dtype"),
+        ("sigmax", (), {"dtype": "coo"}, ValueError, "dtype"),
+        ("sigmax", (), {"dtype": torch.int64}, TypeError, "dtype"),
+        ("ket", ("1x",), {}, ValueError, "seq must hold digits"),
+        ("ket", ("12",), {}, ValueError, "seq must lie in 0, ..., 1"),
+        ("ket", ("01", [2]), {}, ValueError, "seq must have an entry for each"),
+        ("qzero", (2, [0]), {}, ValueError, "dims_right"),
+        ("qdiags", ([[1, 2], [3, 4]],), {}, ValueError, "diagonals and offsets must have equal"),
+        ("qdiags", ([[1, 2], [3, 4]], [0, 1]), {}, ValueError, "offset 1 .* must have 1 entries"),
+        ("qdiags", ([1, 2], 0, [[2], [3]]), {}, ValueError, "dims"),
+        ("qdiags", ([1, 2], 0, None, 2), {}, ValueError, "shape must be"),
+        ("qdiags", (1,), {}, TypeError, "diagonals must be an array"),
+        ("charge", (1, 2), {}, ValueError, "Nmin must be at most"),
+        ("charge", (1.5,), {}, TypeError, "Nmax must be an integer"),
+        ("tunneling", (3, 4), {}, ValueError, "m must be at most"),
+        ("n_thermal", (1, -1), {}, ValueError, "w_th must not be negative"),
+        ("n_thermal", ([1, 2], [1, 2, 3]), {}, ValueError, "w and w_th must broadcast"),
     ],
 )
 def test_bad_input_is_refused_by_name(name, args, keywords, error, message):

@@ -89,6 +89,8 @@ def test_purity_is_differentiable_in_the_eigenvalues():
         ("rand_ket", {"density": 1.5}, "density must be"),
         ("rand_unitary", {"seed": -1}, "seed must be at least 0"),
         ("rand_dm", {"density": 0.5}, "density=0.5 has no effect"),
+        ("rand_herm", {"distribution": "flat"}, "distribution must be one of"),
+        ("rand_herm", {"eigenvalues": [1, 0]}, "go together"),
         ("rand_dm", {"rank": 3}, "rank must be at most"),
         ("rand_dm", {"rank": 1, "distribution": "hs"}, "rank needs"),
         ("rand_dm", {"eigenvalues": [1, 0]}, "go together"),
@@ -101,3 +103,38 @@ def test_purity_is_differentiable_in_the_eigenvalues():
 def test_bad_input_is_refused_by_name(name, keywords, message):
     with pytest.raises(ValueError, match=message):
         getattr(tq, name)(2, **keywords)
+
+
+def test_qutips_defaults_may_be_spelled_out():
+    assert tq.rand_dm(3, 0.75, "hs", eigenvalues=(), seed=1) == tq.rand_dm(3, seed=1)
+
+
+@pytest.mark.parametrize("name", ["rand_ket", "rand_dm", "rand_unitary", "rand_herm"])
+def test_the_dims_of_an_operator_are_a_space(name):
+    assert getattr(tq, name)([[2], [2]], seed=1).dims == getattr(qutip, name)([[2], [2]]).dims
+
+
+@pytest.mark.parametrize("density", [0.1, 0.49, 0.5, 1])
+def test_hermitian_operators_have_the_density_and_spread_of_qutips(density):
+    H = tq.rand_herm([10, 20], density, seed=1)
+    assert (H.dims, H.issparse) == ([[10, 20], [10, 20]], density < 0.5)
+    matrix = H.full()
+    np.testing.assert_array_equal(matrix, matrix.conj().T)
+    assert (matrix != 0).mean() == pytest.approx(density, abs=1e-3)
+    # The mean of two uniform numbers has the variance 1/6, in each part.
+    assert (abs(matrix[matrix != 0]) ** 2).mean() == pytest.approx(1 / 3, rel=0.05)
+    assert tq.rand_herm([10, 20], density, seed=1) == H
+
+
+def test_hermitian_operators_may_be_positive_or_have_a_given_spectrum():
+    assert tq.rand_herm(30, 1, "pos_def", seed=1).eigenenergies()[0] > 1
+    levels = torch.tensor([-2.0, 0, 0, 5], dtype=torch.float64, requires_grad=True)
+    H = tq.rand_herm(4, 1, "eigen", eigenvalues=levels, seed=1)
+    np.testing.assert_allclose(np.linalg.eigvalsh(H.full()), [-2, 0, 0, 5], atol=1e-14)
+    assert H.full().all()
+    (H * H).tr().backward()
+    np.testing.assert_allclose(levels.grad, [-4, 0, 0, 10], atol=1e-13)
+
+
+def test_a_large_sparse_hermitian_operator_is_never_dense():
+    assert tq.rand_herm(10**5, 1e-7, seed=1)._matrix.pattern.nnz == 1000

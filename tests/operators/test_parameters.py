@@ -8,6 +8,11 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torchquantum_open as tq
 
+
+def column(value):
+    return value[..., None] if hasattr(value, "shape") else [value]
+
+
 # Each takes two real parameters, so that one set of tests covers them all.
 FAMILIES = {
     "coherent": lambda x, y: tq.coherent(4, x + 1j * y),
@@ -18,7 +23,15 @@ FAMILIES = {
     "squeeze": lambda x, y: tq.squeeze(4, x + 1j * y),
     "phase": lambda x, y: tq.phase(3, x + y),
     "spin_coherent": lambda x, y: tq.spin_coherent(1.5, x, y),
+    "charge": lambda x, y: tq.charge(2, frac=x + y),
     "thermal": lambda x, y: tq.thermal_dm(4, x * x + y * y),
+    "enr_thermal": lambda x, y: tq.enr_thermal_dm([3], 1, column(x * x + y * y)),
+    "qdiags": lambda x, y: tq.qdiags([column(x + 1j * y), [1, 0]], [1, 0]),
+    "qrot": tq.gates.qrot,
+    **{
+        name: lambda x, y, name=name: getattr(tq.gates, name)(x + y)
+        for name in ("rx", "rz", "cphase", "swapalpha", "molmer_sorensen", "globalphase")
+    },
     "thermal-analytic": lambda x, y: tq.thermal_dm(4, x * x + y * y, "analytic"),
 }
 families = pytest.mark.parametrize("make", FAMILIES.values(), ids=FAMILIES)
@@ -125,3 +138,29 @@ def test_large_spin_coherent_states_are_binomial(theta):
     populations = abs(tq.spin_coherent(2000, theta, 0.3).full()[:, 0]) ** 2
     expected = binom.pmf(np.arange(4001), 4000, np.sin(theta / 2) ** 2)
     np.testing.assert_allclose(populations, expected, rtol=0, atol=1e-11)
+
+
+def test_diagonals_may_be_a_batch_or_lists_of_tensors():
+    rows = np.arange(6).reshape(2, 3)
+    np.testing.assert_array_equal(tq.qdiags(rows, -1).full(), [np.diag(row, -1) for row in rows])
+    x = real(0.0)
+    tq.qdiags([0, x, 2 * x]).tr().backward()
+    assert x.grad == 3
+
+
+def test_thermal_occupation_equals_its_closed_form():
+    w, T = np.array([-30, -1, 1e-20, 0.3, 600]), np.array([[1.0], [2.5]])
+    np.testing.assert_allclose(tq.n_thermal(w, T), 1 / np.expm1(w / T), rtol=1e-14)
+    assert gradcheck(tq.n_thermal, (real([-1, 0.3]), real(0.7)), check_forward_ad=True)
+    assert gradgradcheck(tq.n_thermal, (real([-1, 0.3]), real(0.7)))
+
+
+@pytest.mark.parametrize("transform", [torch.func.jacrev, torch.func.jacfwd, torch.func.hessian])
+@pytest.mark.parametrize(
+    ("w", "T", "expected"),
+    [(1, 0, 0), (-1, 0, -1), (0, 1, 0), (0, 0, 0), (1, 1e-200, 0), (-1e4, 1, -1)],
+)
+def test_thermal_occupation_is_flat_in_its_limits(transform, w, T, expected):
+    assert tq.n_thermal(w, T) == expected
+    point = torch.tensor([w, T], dtype=torch.float64)
+    assert (transform(lambda x: tq.n_thermal(*x))(point) == 0).all()

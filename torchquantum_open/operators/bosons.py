@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import complex_dtype
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.operators import assembly, checks
+from torchquantum_open.operators import assembly, checks, room
 from torchquantum_open.operators.checks import Device, DType, Parameter
 from torchquantum_open.operators.powers import log_factorials, powers, scaled_powers
 
@@ -19,6 +18,7 @@ __all__ = [
     "destroy",
     "displace",
     "momentum",
+    "n_thermal",
     "num",
     "phase",
     "position",
@@ -27,6 +27,9 @@ __all__ = [
 ]
 
 _METHODS = ("operator", "analytic")
+# Beyond this x, exp(−x) is zero in double precision.
+_UNDERFLOW = 746
+_FEWER_LEVELS = "use fewer levels, or for a state coherent(..., method='analytic')"
 
 
 def destroy(N: int, offset: int = 0, *, device: Device = None, dtype: DType = None) -> Qobj:
@@ -60,6 +63,7 @@ def displace(
 ) -> Qobj:
     """The displacement D(α) = exp(αa† − α*a), exponentiated after truncation and so unitary."""
     amplitude = checks.parameter(alpha, "alpha", device)
+    _require_exponential(N, amplitude)
     return _unitary(create(N, offset, device=amplitude.device) * amplitude, dtype)
 
 
@@ -68,6 +72,7 @@ def squeeze(
 ) -> Qobj:
     """The squeezing S(z) = exp[(z*a² − za†²)/2], exponentiated after truncation."""
     strength = checks.parameter(z, "z", device)
+    _require_exponential(N, strength)
     raising = create(N, offset, device=strength.device)
     return _unitary((raising @ raising) * (-strength / 2), dtype)
 
@@ -76,6 +81,7 @@ def phase(N: int, phi0: Parameter = 0, *, device: Device = None, dtype: DType = 
     """The Pegg-Barnett phase operator Σₘ φₘ|φₘ⟩⟨φₘ|, with eigenvalues φₘ = φ₀ + 2πm/N."""
     size = checks.integer(N, "N", minimum=1)
     start = checks.real_parameter(phi0, "phi0", device)[..., None, None]
+    room.require(*start.shape[:-2], size, size, copies=6)
     levels = torch.arange(size, dtype=torch.float64, device=start.device)
     gaps, step = levels[:, None] - levels, math.pi / size
     # The sum over m is arithmetico-geometric, and depends on the gap between two levels alone.
@@ -100,20 +106,19 @@ def coherent(
     `method="analytic"` truncates the exact amplitudes exp(−|α|²/2) αⁿ/√n! and keeps their norm;
     it needs no matrix exponential, so it suits a large N.
     """
-    levels = _levels(N, offset)
     if method is None:
         method = "analytic" if offset else "operator"
     checks.choice(method, "method", _METHODS)
     if method == "analytic":
-        amplitudes = _coherent_amplitudes(checks.parameter(alpha, "alpha", device), levels)
-    elif offset:
+        amplitudes = _coherent_amplitudes(checks.parameter(alpha, "alpha", device), N, offset)
+    elif checks.integer(offset, "offset", minimum=0):
         raise ValueError(
             f"method='operator' displaces the vacuum and needs offset=0, got offset={offset}; "
             "use method='analytic'"
         )
     else:
         amplitudes = displace(N, alpha, device=device).data[..., 0].contiguous()
-    return assembly.ket([len(levels)], amplitudes, None, dtype)
+    return assembly.ket([N], amplitudes, None, dtype)
 
 
 def coherent_dm(
@@ -126,7 +131,10 @@ def coherent_dm(
     dtype: DType = None,
 ) -> Qobj:
     """The density matrix |α⟩⟨α|, with the arguments of `coherent`."""
-    return coherent(N, alpha, offset, method, device=device, dtype=dtype).proj()
+    size = checks.integer(N, "N", minimum=1)
+    room.require(size, size, copies=1, advice="use fewer levels, or the ket from coherent")
+    state = coherent(N, alpha, offset, method, device=device, dtype=assembly.precision(dtype))
+    return assembly.converted(state.proj(), dtype)
 
 
 def thermal_dm(
@@ -139,21 +147,47 @@ def thermal_dm(
     levels = _levels(N, 0)
     checks.choice(method, "method", _METHODS)
     mean = checks.non_negative_parameter(n, "n", device)
+    room.require_sparse(*mean.shape, len(levels))
     weights = powers(mean / (1 + mean), levels)
     total = weights.sum(-1) if method == "operator" else 1 + mean
     return assembly.diagonal_operator([len(levels)], weights / total[..., None], None, dtype)
 
 
+def n_thermal(w: Parameter, w_th: Parameter) -> Tensor:
+    """The mean occupation 1/(exp(w/w_th) − 1) at the frequency `w` and temperature `w_th` = kT/ħ.
+
+    At zero temperature it is the limit: 0 for w > 0 and −1 for w < 0. At the pole w = 0 it is 0, as
+    in QuTiP. In both cases all derivatives are 0. Arrays broadcast.
+    """
+    frequency, temperature = checks.real_parameters(None, w=w, w_th=w_th)
+    checks.non_negative_parameter(w_th, "w_th", None)
+    gap = frequency.abs()
+    # Elsewhere the stand-in keeps 0·∞ out of the derivatives.
+    is_warm = (gap > 0) & (gap < _UNDERFLOW * temperature)
+    x = gap.where(is_warm, 1) / temperature.where(is_warm, 1)
+    occupation = (-torch.exp(-x) / torch.expm1(-x)).where(is_warm, 0)
+    return torch.where(frequency < 0, -1 - occupation, occupation)
+
+
 def _levels(N: int, offset: int) -> np.ndarray:
-    return checks.integer(offset, "offset", minimum=0) + np.arange(checks.integer(N, "N", 1))
+    size = checks.integer(N, "N", minimum=1)
+    room.require_sparse(2 * size)
+    return checks.integer(offset, "offset", minimum=0) + np.arange(size)
+
+
+def _require_exponential(N: int, parameter: Tensor) -> None:
+    size = checks.integer(N, "N", minimum=1)
+    room.require(*parameter.shape, size, size, copies=18, advice=_FEWER_LEVELS)
 
 
 def _unitary(half: Qobj, dtype: DType) -> Qobj:
     """exp(A − A†) for A = `half`, rounded to `dtype` only at the end."""
-    return (half - half.dag()).to_dense().expm().to(complex_dtype(dtype))
+    return assembly.converted((half - half.dag()).to_dense().expm(), dtype)
 
 
-def _coherent_amplitudes(alpha: Tensor, levels: np.ndarray) -> Tensor:
+def _coherent_amplitudes(alpha: Tensor, N: int, offset: int) -> Tensor:
+    levels = _levels(N, offset)
+    room.require(*alpha.shape, len(levels), copies=5)
     mantissa, logarithm = scaled_powers(alpha, levels)
     # Not abs(α)², whose second derivative is lost at zero.
     photons = (alpha * alpha.conj()).real[..., None]

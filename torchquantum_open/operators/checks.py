@@ -9,12 +9,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.arguments import CPU, as_number
+from torchquantum_open.core.dims import Space
 from torchquantum_open.core.tracking import host_array
 
 Device: TypeAlias = torch.device | str | int | None
-DType: TypeAlias = torch.dtype | None
+DType: TypeAlias = torch.dtype | str | None
 Integers: TypeAlias = int | Sequence[int]
+Dimensions: TypeAlias = Integers | Sequence[Sequence[int]]
 Parameter: TypeAlias = ArrayLike | Tensor
 
 
@@ -48,6 +50,15 @@ def integers(values: Any, name: str, minimum: int | None = None) -> list[int]:
 
 def subsystem_sizes(dimensions: Integers) -> list[int]:
     return integers(dimensions, "dimensions", minimum=1)
+
+
+def space(dimensions: Dimensions, name: str = "dimensions") -> Space:
+    """The sizes of subsystems or, for a superoperator to act on, the dims of an operator."""
+    is_pair = isinstance(dimensions, list | tuple) and len(dimensions) == 2
+    halves: Any = dimensions
+    if is_pair and all(isinstance(half, list | tuple) for half in halves):
+        return tuple(tuple(integers(half, f"{name}[{k}]", 1)) for k, half in enumerate(halves))
+    return tuple(integers(dimensions, name, minimum=1))
 
 
 def flat_index(sizes: list[int], levels: Integers, offset: Integers | None, name: str) -> int:
@@ -106,3 +117,35 @@ def non_negative_parameter(value: Parameter, name: str, device: Device) -> Tenso
     if not number.is_meta and (host_array(number) < 0).any():
         raise ValueError(f"{name} must not be negative, got {value!r}")
     return number
+
+
+def real_parameters(device: Device, **given: Parameter) -> list[Tensor]:
+    """Real parameters on one device, checked to broadcast against each other."""
+    numbers = {name: real_parameter(value, name, None) for name, value in given.items()}
+    shapes = {name: tuple(number.shape) for name, number in numbers.items() if number.ndim}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(
+            f"the batch shapes of {' and '.join(shapes)} must broadcast, got {shapes}; "
+            "make them equal, or add axes of length 1 to get every combination"
+        ) from None
+    device = common_device(given) if device is None else device
+    return [number.to(device) for number in numbers.values()]
+
+
+def common_device(given: dict[str, Any]) -> torch.device:
+    """The device of the tensors among these values and in their lists, or else the CPU."""
+    devices = {name: found for name, value in given.items() if (found := _device_of(value))}
+    if len(set(devices.values())) > 1:
+        raise ValueError(
+            f"{' and '.join(devices)} must be on one device, got {list(map(str, devices.values()))}"
+            "; move them or pass device="
+        )
+    return next(iter(devices.values()), CPU)
+
+
+def _device_of(value: Any) -> torch.device | None:
+    if isinstance(value, list | tuple):
+        return next(filter(None, map(_device_of, value)), None)
+    return value.device if isinstance(value, Tensor) else None

@@ -1,4 +1,4 @@
-"""Random states and unitaries.
+"""Random states, unitaries and Hermitian operators.
 
 `seed` is an integer, a `SeedSequence` or a NumPy `Generator`; without one, `torch.manual_seed`
 governs. Draws are made on the CPU in double precision, so they depend on neither device nor dtype.
@@ -14,12 +14,13 @@ import torch
 from numpy.random import Generator, SeedSequence
 from torch import Tensor
 
+from torchquantum_open.core import dims
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
-from torchquantum_open.operators import assembly, checks
-from torchquantum_open.operators.checks import Device, DType, Integers, Parameter
+from torchquantum_open.operators import assembly, checks, room
+from torchquantum_open.operators.checks import Device, Dimensions, DType, Parameter
 
-__all__ = ["rand_dm", "rand_ket", "rand_unitary"]
+__all__ = ["rand_dm", "rand_herm", "rand_ket", "rand_unitary"]
 
 Seed: TypeAlias = int | SeedSequence | Generator | None
 _Draw: TypeAlias = Callable[[int, Generator], np.ndarray]
@@ -32,7 +33,7 @@ _TRACE_TOLERANCE = 1e-6
 
 
 def rand_ket(
-    dimensions: Integers,
+    dimensions: Dimensions,
     density: float = 1,
     distribution: str = "haar",
     *,
@@ -45,14 +46,15 @@ def rand_ket(
     These are uniform on the sphere ("haar"), or drawn from a square and then normalised ("fill").
     With the default density and distribution, and up to 512 levels, a seed gives QuTiP's ket.
     """
-    sizes = checks.subsystem_sizes(dimensions)
+    space = checks.space(dimensions)
     checks.choice(distribution, "distribution", ("haar", "fill"))
-    amplitudes = _unit_vector(math.prod(sizes), _fraction(density), distribution, _generator(seed))
-    return assembly.ket(sizes, amplitudes, device, dtype)
+    room.require(dims.size(space), copies=4)
+    amplitudes = _unit_vector(dims.size(space), _fraction(density), distribution, _generator(seed))
+    return assembly.ket(space, amplitudes, device, dtype)
 
 
 def rand_unitary(
-    dimensions: Integers,
+    dimensions: Dimensions,
     density: float = 1,
     distribution: str = "haar",
     *,
@@ -65,19 +67,21 @@ def rand_unitary(
     Below `density=1` it mixes levels only within random groups, sized to fill about that fraction
     of the matrix. With the default density and distribution, a seed gives QuTiP's unitary.
     """
-    sizes = checks.subsystem_sizes(dimensions)
+    space = checks.space(dimensions)
+    size = dims.size(space)
     checks.choice(distribution, "distribution", ("haar", "exp"))
+    _require_dense(size, "use a smaller space, or expand_operator of a small unitary")
     draw = _haar_unitary if distribution == "haar" else _exponential_unitary
-    matrix = _scattered_blocks(math.prod(sizes), _fraction(density), draw, _generator(seed))
-    return assembly.dense_operator(sizes, matrix, device, dtype)
+    matrix = _scattered_blocks(size, _fraction(density), draw, _generator(seed))
+    return assembly.dense_operator(space, matrix, device, dtype)
 
 
 def rand_dm(
-    dimensions: Integers,
+    dimensions: Dimensions,
     density: float | None = None,
     distribution: str = "ginibre",
     *,
-    eigenvalues: Parameter | None = None,
+    eigenvalues: Parameter | None = (),
     rank: int | None = None,
     seed: Seed = None,
     device: Device = None,
@@ -90,16 +94,16 @@ def rand_dm(
     fraction `density` (0.75) of the matrix: "pure" is a projector, "herm" the normalised square of
     a random Hermitian matrix, and "eigen" has the given `eigenvalues`.
     """
-    sizes = checks.subsystem_sizes(dimensions)
-    size = math.prod(sizes)
-    _check_dm_options(distribution, density, eigenvalues, rank)
+    space = checks.space(dimensions)
+    size = dims.size(space)
     fraction = _DEFAULT_DM_DENSITY if density is None else _fraction(density)
+    _check_dm_options(distribution, fraction, rank)
+    spectrum = _spectrum(eigenvalues, distribution, size)
+    _require_dense(size, "use a smaller space, or a pure state from rand_ket")
     generator = _generator(seed)
-    if eigenvalues is not None:
-        spectrum = _spectrum(eigenvalues, size, device)
-        rotation = _scattered_blocks(size, fraction, _haar_unitary, generator)
-        vectors = torch.from_numpy(rotation).to(spectrum.device)
-        matrix = (vectors * spectrum[..., None, :]) @ vectors.mH
+    if spectrum is not None:
+        _require_populations(spectrum)
+        matrix = _rotated(spectrum.to(device=device), fraction, generator)
     else:
         if distribution == "pure":
             factor = _unit_vector(size, math.sqrt(fraction), "fill", generator)[:, None]
@@ -108,21 +112,89 @@ def rand_dm(
         else:
             factor = _gaussian((size, _columns(rank, size)), generator)
         matrix = torch.from_numpy(factor @ factor.conj().T / np.linalg.norm(factor) ** 2)
-    # A matrix product is Hermitian only up to round-off.
-    return assembly.dense_operator(sizes, (matrix + matrix.mH) / 2, device, dtype)
+    return assembly.dense_operator(space, _symmetrised(matrix), device, dtype)
 
 
-def _check_dm_options(distribution: str, density: Any, eigenvalues: Any, rank: Any) -> None:
+def rand_herm(
+    dimensions: Dimensions,
+    density: float = 0.3,
+    distribution: str = "fill",
+    *,
+    eigenvalues: Parameter = (),
+    seed: Seed = None,
+    device: Device = None,
+    dtype: DType = None,
+) -> Qobj:
+    """A random Hermitian operator with about the fraction `density` of its entries not zero.
+
+    "fill" takes them from (X + X†)/2, where the real and imaginary parts of X are uniform on
+    [−1, 1]. "pos_def" adds √2·N + 1 to the magnitudes on the diagonal, so that it dominates. Both
+    are sparse below a density of 0.5. "eigen" has the given `eigenvalues`, and is always sparse.
+    """
+    space, fraction = checks.space(dimensions), _fraction(density)
+    size = dims.size(space)
+    checks.choice(distribution, "distribution", ("fill", "pos_def", "eigen"))
+    spectrum, generator = _spectrum(eigenvalues, distribution, size), _generator(seed)
+    if spectrum is not None:
+        _require_dense(size, "use a smaller space, or distribution='fill' with a low density")
+        matrix = _symmetrised(_rotated(spectrum.to(device=device), fraction, generator))
+        operator = assembly.dense_operator(space, matrix, device, assembly.precision(dtype))
+        return assembly.converted(operator.to_sparse(), dtype)
+    rows, cols = _upper_positions(size, fraction, generator)
+    values = _uniform((2, len(rows)), generator).mean(axis=0)
+    above, diagonal = rows < cols, np.zeros(size)
+    diagonal[rows[~above]] = generator.uniform(-1, 1, np.count_nonzero(~above))
+    if distribution == "pos_def":
+        diagonal = abs(diagonal) + math.sqrt(2) * size + 1
+    rows, cols, values, levels = rows[above], cols[above], values[above], np.arange(size)
+    operator = assembly.sparse_operator(
+        space,
+        np.concatenate([rows, cols, levels]),
+        np.concatenate([cols, rows, levels]),
+        np.concatenate([values, values.conj(), diagonal]),
+        device,
+        assembly.precision(dtype),
+    )
+    return assembly.converted(operator if fraction < 0.5 else operator.to_dense(), dtype)
+
+
+def _upper_positions(size: int, density: float, generator: Generator) -> tuple[np.ndarray, ...]:
+    """Rows and columns of that fraction of the places on and above the diagonal; at least one."""
+    room.require_sparse(size)
+    places = size * (size + 1) // 2
+    count = max(1, round(density * places))
+    # Drawing more than a fiftieth of the places shuffles them all.
+    room.require(count, copies=26 if density < 0.1 else 18, advice="lower density, or the size")
+    chosen = generator.choice(places, count, replace=False)
+    starts = np.arange(size).cumsum()  # of each column
+    cols = starts.searchsorted(chosen, side="right") - 1
+    return chosen - starts[cols], cols
+
+
+def _require_dense(size: int, advice: str) -> None:
+    room.require(size, size, copies=6, advice=advice)
+
+
+def _rotated(spectrum: Tensor, density: float, generator: Generator) -> Tensor:
+    rotation = _scattered_blocks(spectrum.shape[-1], density, _haar_unitary, generator)
+    vectors = torch.from_numpy(rotation).to(spectrum.device)
+    return (vectors * spectrum[..., None, :]) @ vectors.mH
+
+
+def _symmetrised(matrix: Tensor) -> Tensor:
+    """A matrix product is Hermitian only up to round-off."""
+    return (matrix + matrix.mH) / 2
+
+
+def _check_dm_options(distribution: str, density: float, rank: Any) -> None:
     checks.choice(distribution, "distribution", ("ginibre", "hs", "pure", "herm", "eigen"))
-    if density not in (None, 1) and distribution in ("ginibre", "hs"):
+    if density not in (_DEFAULT_DM_DENSITY, 1) and distribution in ("ginibre", "hs"):
         raise ValueError(
             f"density={density} has no effect on distribution={distribution!r}, which fills the "
             "whole matrix; leave it out or use distribution='herm'"
         )
     if rank is not None and distribution != "ginibre":
         raise ValueError(f"rank needs distribution='ginibre', got distribution={distribution!r}")
-    if (eigenvalues is not None) != (distribution == "eigen"):
-        raise ValueError("eigenvalues and distribution='eigen' go together; give both or neither")
 
 
 def _columns(rank: int | None, size: int) -> int:
@@ -132,14 +204,23 @@ def _columns(rank: int | None, size: int) -> int:
     return columns
 
 
-def _spectrum(eigenvalues: Parameter, size: int, device: Device) -> Tensor:
-    spectrum = checks.non_negative_parameter(eigenvalues, "eigenvalues", None)
+def _spectrum(eigenvalues: Parameter | None, distribution: str, size: int) -> Tensor | None:
+    spectrum = checks.real_parameter(
+        () if eigenvalues is None else eigenvalues, "eigenvalues", None
+    )
+    if (spectrum.numel() > 0) != (distribution == "eigen"):
+        raise ValueError("eigenvalues and distribution='eigen' go together; give both or neither")
+    if distribution != "eigen":
+        return None
     if spectrum.shape[-1:] != (size,):
         raise ValueError(f"eigenvalues must have {size} entries, got shape {tuple(spectrum.shape)}")
-    traces = host_array(spectrum).sum(-1)
+    return spectrum
+
+
+def _require_populations(spectrum: Tensor) -> None:
+    traces = host_array(checks.non_negative_parameter(spectrum, "eigenvalues", None)).sum(-1)
     if np.any(abs(traces - 1) > _TRACE_TOLERANCE):
         raise ValueError(f"eigenvalues must sum to 1, got a sum of {traces}")
-    return spectrum.to(device=device)
 
 
 def _fraction(density: Any) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.operators import assembly, checks
+from torchquantum_open.operators import assembly, checks, room
 from torchquantum_open.operators.checks import Device, DType
 
 __all__ = ["bell_state", "ghz_state", "singlet_state", "triplet_states", "w_state"]
@@ -35,14 +35,21 @@ def triplet_states(*, device: Device = None, dtype: DType = None) -> list[Qobj]:
 
 def w_state(N_qubit: int, *, device: Device = None, dtype: DType = None) -> Qobj:
     """The W state (|10...0⟩ + |01...0⟩ + ... + |00...1⟩)/√N."""
-    qubits = checks.integer(N_qubit, "N_qubit", minimum=1)
+    qubits = _qubits(N_qubit)
     return _superposition(qubits, {2**k: 1 for k in range(qubits)}, device, dtype)
 
 
 def ghz_state(N_qubit: int, *, device: Device = None, dtype: DType = None) -> Qobj:
     """The Greenberger-Horne-Zeilinger state (|0...0⟩ + |1...1⟩)/√2."""
-    qubits = checks.integer(N_qubit, "N_qubit", minimum=1)
+    qubits = _qubits(N_qubit)
     return _superposition(qubits, {0: 1, 2**qubits - 1: 1}, device, dtype)
+
+
+def _qubits(N_qubit: int) -> int:
+    qubits = checks.integer(N_qubit, "N_qubit", minimum=1)
+    room.require_sites(qubits)
+    room.require(2**qubits, copies=2)
+    return qubits
 
 
 def _superposition(qubits: int, signs: dict[int, int], device: Device, dtype: DType) -> Qobj:

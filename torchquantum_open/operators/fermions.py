@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.operators import assembly, checks
+from torchquantum_open.operators import assembly, checks, room
 from torchquantum_open.operators.checks import Device, DType
 
 __all__ = ["fcreate", "fdestroy"]
@@ -15,6 +15,8 @@ def fdestroy(n_sites: int, site: int, *, device: Device = None, dtype: DType = N
     site = checks.integer(site, "site", minimum=0)
     if site >= n_sites:
         raise ValueError(f"site must be below n_sites = {n_sites}, got {site}; sites count from 0")
+    room.require_sites(n_sites)
+    room.require_sparse(2 ** (n_sites - 1))
     # The bits of a basis index are the occupations, with site 0 the highest.
     bit = n_sites - 1 - site
     filled = np.flatnonzero(np.arange(2**n_sites) >> bit & 1)

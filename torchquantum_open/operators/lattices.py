@@ -1,22 +1,21 @@
 """Rectangular lattices, operators on chosen sites, and the dissipative spin model on a lattice."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import CPU
 from torchquantum_open.core.linalg import tensor
 from torchquantum_open.core.matrix import add
 from torchquantum_open.core.qobj import Qobj, as_qobj
+from torchquantum_open.core.subsystems import require_product
 from torchquantum_open.core.tracking import host_array, is_tracked, is_varied
-from torchquantum_open.operators import assembly, checks
+from torchquantum_open.operators import assembly, checks, room
 from torchquantum_open.operators.checks import Device, DType, Parameter
-from torchquantum_open.operators.discrete import qeye
+from torchquantum_open.operators.discrete import qeye, qzero
 from torchquantum_open.operators.spins import sigmam, sigmax, sigmay, sigmaz
 
 __all__ = ["DissipativeIsing", "Lattice", "multisite_operator"]
@@ -55,7 +54,7 @@ def multisite_operator(
     """
     if not pairs:
         raise TypeError("multisite_operator needs at least one (site, operator) pair")
-    placed = _by_site(pairs, device, dtype)
+    placed = _by_site(pairs, device, assembly.precision(dtype))
     first = next(iter(placed.values()))
     sizes = _site_sizes(lattice_or_dims, first.shape[0])
     for site, operator in placed.items():
@@ -69,8 +68,10 @@ def multisite_operator(
                 f"{operator.dims}; give an operator on that site alone, and list the sizes of the "
                 "sites if they differ"
             )
+    room.require_sparse(math.prod(sizes))
     identities = {size: qeye(size, device=first.device, dtype=first.dtype) for size in set(sizes)}
-    return tensor([placed.get(site, identities[size]) for site, size in enumerate(sizes)])
+    factors = [placed.get(site, identities[size]) for site, size in enumerate(sizes)]
+    return assembly.converted(tensor(factors), dtype)
 
 
 def DissipativeIsing(
@@ -100,30 +101,33 @@ def DissipativeIsing(
     checks.choice(boundary_condition, "boundary_condition", _WRAPS)
     order = checks.integer(order, "order", minimum=1)
     given = {"Jx": Jx, "Jy": Jy, "Jz": Jz, "hx": hx, "hy": hy, "hz": hz}
-    couplings = {name: checks.real_parameter(value, name, None) for name, value in given.items()}
-    rate = _decay_rate(gamma)
-    _require_broadcast({**couplings, "gamma": rate})
-    if device is None:
-        device = _common_device({**given, "gamma": gamma})
+    *strengths, rate = checks.real_parameters(device, **given, gamma=gamma)
+    couplings = dict(zip(given, strengths, strict=True))
+    _require_decay_rate(gamma)
+    room.require_sites(lattice.N)
 
     sites = [(site,) for site in range(lattice.N)]
     bonds = _bonds(lattice, _WRAPS[boundary_condition], order)
-    H = zero = assembly.sparse_operator([2] * lattice.N, [], [], [], device, dtype)
+    # The products of one sum are all held at once, and so are the c_ops.
+    room.require_sparse(2**lattice.N, max(len(bonds), len(sites)))
+    where: dict[str, Any] = {"device": rate.device, "dtype": assembly.precision(dtype)}
+    H = zero = qzero([2] * lattice.N, **where)
     for name, coupling in couplings.items():
         groups = bonds if name.startswith("J") else sites
         if _is_absent(coupling):
             term = zero  # which still takes the coupling's batch axes
         elif groups:
-            term = _sum_of_products(lattice, _PAULIS[name[1]](device=device, dtype=dtype), groups)
+            term = _sum_of_products(lattice, _PAULIS[name[1]](**where), groups)
         else:
             raise ValueError(
                 f"{name} would have no effect, as no two sites of {lattice} with "
                 f"{boundary_condition!r} boundaries are order = {order} apart; "
                 "lower order, or use a larger lattice"
             )
-        H = H + coupling.to(device) * term
-    decay = rate.to(device).sqrt() * sigmam(device=device, dtype=dtype)
-    return H, [multisite_operator(lattice, (site, decay)) for site in range(lattice.N)]
+        H = H + coupling * term
+    decay = rate.sqrt() * sigmam(**where)
+    c_ops = [multisite_operator(lattice, (site, decay), dtype=dtype) for site in range(lattice.N)]
+    return assembly.converted(H, dtype), c_ops
 
 
 def _by_site(pairs: tuple[Any, ...], device: Device, dtype: DType) -> dict[int, Qobj]:
@@ -141,12 +145,14 @@ def _by_site(pairs: tuple[Any, ...], device: Device, dtype: DType) -> dict[int, 
                 "and give the product once"
             )
         operator = as_qobj(pair[1], f"the operator on site {site}")
+        require_product(operator._dims, "multisite_operator")
         placed[site] = operator.to(device=device, dtype=dtype).to_sparse()
     return placed
 
 
 def _site_sizes(lattice_or_dims: Any, lattice_site_size: int) -> list[int]:
     if isinstance(lattice_or_dims, Lattice):
+        room.require_sites(lattice_or_dims.N, lattice_site_size)
         return [lattice_site_size] * lattice_or_dims.N
     # A lone integer could be a number of sites as well as the size of one.
     if not isinstance(lattice_or_dims, list | tuple) and not getattr(lattice_or_dims, "ndim", 0):
@@ -181,32 +187,10 @@ def _is_absent(coupling: Tensor) -> bool:
     return not (is_tracked(coupling) or coupling.is_meta or host_array(coupling).any())
 
 
-def _decay_rate(gamma: Parameter) -> Tensor:
+def _require_decay_rate(gamma: Parameter) -> None:
     rate = checks.non_negative_parameter(gamma, "gamma", None)
     if is_varied(rate) and not rate.is_meta and not host_array(rate).all():
         raise ValueError(
             "gamma must be positive to be differentiated, as √gamma has no derivative at 0; build "
             "the model with gamma=1 and solve with [gamma * lindblad_dissipator(c) for c in c_ops]"
         )
-    return rate
-
-
-def _require_broadcast(parameters: dict[str, Tensor]) -> None:
-    shapes = {name: tuple(value.shape) for name, value in parameters.items() if value.ndim}
-    try:
-        np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise ValueError(
-            f"the batch shapes of the parameters must broadcast, got {shapes}; "
-            "make them equal, or add axes of length 1 to get every combination"
-        ) from None
-
-
-def _common_device(parameters: dict[str, Parameter]) -> torch.device:
-    """The device of the parameters that are tensors, or else the CPU."""
-    devices = {name: p.device for name, p in parameters.items() if isinstance(p, Tensor)}
-    if len(set(devices.values())) > 1:
-        raise ValueError(
-            f"the parameters must be on one device, got {devices}; move them or pass device="
-        )
-    return next(iter(devices.values()), CPU)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.operators import assembly, checks
+from torchquantum_open.operators import assembly, checks, room
 from torchquantum_open.operators.checks import Device, DType, Parameter
 from torchquantum_open.operators.discrete import basis, fock_dm
 from torchquantum_open.operators.powers import log_factorials, scaled_powers
@@ -20,6 +20,12 @@ __all__ = [
     "sigmax",
     "sigmay",
     "sigmaz",
+    "spin_J_set",
+    "spin_Jm",
+    "spin_Jp",
+    "spin_Jx",
+    "spin_Jy",
+    "spin_Jz",
     "spin_coherent",
     "spin_state",
 ]
@@ -68,11 +74,42 @@ def jmat(
         return tuple(jmat(j, axis, device=device, dtype=dtype) for axis in "xyz")
     checks.choice(which, "which", ("x", "y", "z", "+", "-"))
     size = _multiplicity(j)
+    room.require_sparse(2 * size)
     steps = np.arange(size)
     if which == "z":
         return assembly.diagonal_operator([size], (size - 1) / 2 - steps, device, dtype)
     elements = np.sqrt(steps * (size - steps))[1:]
     return assembly.ladder_operator(elements, *_LADDER_WEIGHTS[which], device, dtype)
+
+
+def spin_Jx(j: float, *, device: Device = None, dtype: DType = None) -> Qobj:
+    """Jx = (J₊ + J₋)/2 of a spin j."""
+    return jmat(j, "x", device=device, dtype=dtype)
+
+
+def spin_Jy(j: float, *, device: Device = None, dtype: DType = None) -> Qobj:
+    """Jy = (J₊ − J₋)/2i of a spin j."""
+    return jmat(j, "y", device=device, dtype=dtype)
+
+
+def spin_Jz(j: float, *, device: Device = None, dtype: DType = None) -> Qobj:
+    """Jz of a spin j, with the diagonal j, j − 1, ..., −j."""
+    return jmat(j, "z", device=device, dtype=dtype)
+
+
+def spin_Jp(j: float, *, device: Device = None, dtype: DType = None) -> Qobj:
+    """The raising operator, J₊|j, m⟩ = √(j(j + 1) − m(m + 1)) |j, m + 1⟩."""
+    return jmat(j, "+", device=device, dtype=dtype)
+
+
+def spin_Jm(j: float, *, device: Device = None, dtype: DType = None) -> Qobj:
+    """The lowering operator, J₋|j, m⟩ = √(j(j + 1) − m(m − 1)) |j, m − 1⟩."""
+    return jmat(j, "-", device=device, dtype=dtype)
+
+
+def spin_J_set(j: float, *, device: Device = None, dtype: DType = None) -> tuple[Qobj, ...]:
+    """(Jx, Jy, Jz) of a spin j."""
+    return jmat(j, device=device, dtype=dtype)
 
 
 def spin_state(
@@ -105,39 +142,20 @@ def spin_coherent(
     """
     checks.choice(type, "type", _STATE_TYPES)
     size = _multiplicity(j)
-    polar, azimuth = _angles(theta, phi, device)
+    polar, azimuth = checks.real_parameters(device, theta=theta, phi=phi)
+    batch = np.broadcast_shapes(polar.shape, azimuth.shape)
+    room.require(*batch, size, copies=size if type == "dm" else 8)
     flips = np.arange(size)
     up, log_up = scaled_powers(torch.cos(polar / 2), size - 1 - flips)
     down, log_down = scaled_powers(torch.sin(polar / 2) * torch.exp(1j * azimuth), flips)
     factorials = log_factorials(flips, polar.device)
     log_binomials = factorials[-1] - factorials - factorials.flip(0)
     amplitudes = up * down * torch.exp(log_up + log_down + log_binomials / 2)
-    state = assembly.ket([size], amplitudes, None, dtype)
     if type == "dm":
-        return state.proj()
+        state = assembly.ket([size], amplitudes, None, assembly.precision(dtype))
+        return assembly.converted(state.proj(), dtype)
+    state = assembly.ket([size], amplitudes, None, dtype)
     return state.dag() if type == "bra" else state
-
-
-def _angles(theta: Parameter, phi: Parameter, device: Device) -> tuple[Tensor, Tensor]:
-    """Both angles on one device, checked to broadcast against each other."""
-    if device is None:
-        devices = {angle.device for angle in (theta, phi) if isinstance(angle, Tensor)}
-        if len(devices) > 1:
-            raise ValueError(
-                f"theta and phi must be on one device, got {sorted(map(str, devices))}; "
-                "move one of them or pass device="
-            )
-        device = next(iter(devices), None)
-    polar = checks.real_parameter(theta, "theta", device)
-    azimuth = checks.real_parameter(phi, "phi", device)
-    try:
-        np.broadcast_shapes(polar.shape, azimuth.shape)
-    except ValueError:
-        raise ValueError(
-            "theta and phi must have shapes that broadcast, "
-            f"got {tuple(polar.shape)} and {tuple(azimuth.shape)}"
-        ) from None
-    return polar, azimuth
 
 
 def _multiplicity(j: float) -> int:
