@@ -293,7 +293,7 @@ class Bloch:
 
 
 def _bloch_vector(state: Qobj, name: str) -> np.ndarray:
-    if state.shape[0] != 2:
+    if state.shape[0] != 2 or (len(state.dims[0]) > 1 and state._dims.is_restricted):
         raise ValueError(
             f"{name} must be of one qubit, got dims {state.dims}; reduce it with ptrace first"
         )

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from torchquantum_open.core.conversions import vector_to_operator
+from torchquantum_open.core.dims import require_plain_form
 from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.operators import room
 from torchquantum_open.plot import values
+from torchquantum_open.plot.basis_labels import basis_labels, set_labels
 from torchquantum_open.plot.canvas import (
     DIVERGING,
     Axes,
@@ -20,7 +23,7 @@ from torchquantum_open.plot.canvas import (
 
 __all__ = ["hinton", "plot_fock_distribution"]
 
-_MOST_LABELS = 32
+_DRAW_LESS = "draw a part of rho, such as one from ptrace"
 
 
 def plot_fock_distribution(
@@ -35,6 +38,12 @@ def plot_fock_distribution(
 ) -> tuple[Figure, Axes]:
     """Draw a bar of height ⟨n|ρ|n⟩ for each n from `offset` up, labelled by `fock_numbers`."""
     rho = values.state(rho, "rho")
+    if rho._dims.is_restricted and len(rho.dims[0]) > 1:
+        raise ValueError(
+            f"rho must be of one mode, got the restricted dims {rho._dims}; choose the mode with "
+            "enr_ptrace"
+        )
+    room.require(rho.shape[0], copies=600, advice=_DRAW_LESS)  # a bar takes about 10 kB
     if rho.isket:
         heights = abs(rho.full()[:, 0]) ** 2
     else:
@@ -88,9 +97,8 @@ def hinton(
     axes.add_collection(squares)
     axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5), aspect="equal")
     axes.set(xlabel="Column", ylabel="Row", facecolor="0.75")
-    for axis, labels in ((axes.xaxis, columns), (axes.yaxis, rows)):
-        step = -(-len(labels) // _MOST_LABELS)
-        axis.set_ticks(range(0, len(labels), step), labels[::step])
+    set_labels(axes.xaxis, columns)
+    set_labels(axes.yaxis, rows)
     axes.tick_params(axis="x", labelrotation=90 if len(columns) > 8 else 0)
     axes.xaxis.set_ticks_position("top" if label_top else "bottom")
     axes.xaxis.set_label_position("top" if label_top else "bottom")
@@ -129,31 +137,26 @@ def _labelled_matrix(obj: Qobj) -> tuple[np.ndarray, list[str], list[str]]:
         obj = vector_to_operator(obj if obj.isoperket else obj.dag())
     elif obj.isket or obj.isbra:
         obj = obj.proj()
-    rows, columns = map(_basis_names, obj.dims)
-    kets, bras = [rf"$|{n}\rangle$" for n in rows], [rf"$\langle{n}|$" for n in columns]
-    return _entries(obj), kets, bras
+    return _entries(obj), *basis_labels(obj)
 
 
 def _entries(obj: Qobj) -> np.ndarray:
-    matrix = obj.full()
-    if not np.isfinite(matrix).all():
-        raise ValueError("rho must be finite, got NaN or infinity")
-    return matrix
-
-
-def _basis_names(sizes: list[int]) -> list[str]:
-    separator = "," if max(sizes) > 10 else ""
-    return [separator.join(map(str, levels)) for levels in product(*map(range, sizes))]
+    # Matplotlib keeps a path for each square.
+    squares = obj._matrix.values.numel()
+    room.require(max(25 * squares, 5 * obj.shape[0] * obj.shape[1]), copies=1, advice=_DRAW_LESS)
+    return values.finite(obj.full(), "rho")
 
 
 def _in_pauli_basis(superoperator: Qobj) -> tuple[np.ndarray, list[str], list[str]]:
-    sizes = superoperator.dims[0][0]
-    if set(sizes) != {2} or superoperator.dims != [[sizes, sizes]] * 2:
+    require_plain_form(superoperator._dims, "rho")
+    sizes = superoperator._dims.rows[0]
+    if set(sizes) != {2} or superoperator._dims != ((sizes, sizes),) * 2:
         raise ValueError(
-            f"a superoperator rho must act on qubits, got dims {superoperator.dims}; "
+            f"a superoperator rho must act on qubits, got dims {superoperator._dims}; "
             "for its raw entries, pass Qobj(rho.full())"
         )
+    matrix = _entries(superoperator)
     names = ["".join(letters) for letters in product(values.PAULI, repeat=len(sizes))]
     products = (reduce(np.kron, [values.PAULI[letter] for letter in name]) for name in names)
     basis = np.column_stack([pauli.ravel("F") for pauli in products])
-    return basis.conj().T @ _entries(superoperator) @ basis / 2 ** len(sizes), names, names
+    return basis.conj().T @ matrix @ basis / 2 ** len(sizes), names, names

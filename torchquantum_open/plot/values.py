@@ -29,6 +29,12 @@ def real_array(value: Any, name: str) -> np.ndarray:
     return values.real
 
 
+def finite(values: np.ndarray, name: str) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return values
+
+
 def has_imaginary_part(values: np.ndarray) -> bool:
     """Whether the imaginary part is more than rounding, and so large enough to be seen."""
     return bool((abs(values.imag) > 1e-6 * abs(values.real).max(initial=0)).any())
