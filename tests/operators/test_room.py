@@ -29,6 +29,8 @@ REQUESTS = [
     ("multisite_operator", SPINS, (0, tq.sigmax())),
     ("multisite_operator", tq.Lattice(WIDE, WIDE), (0, tq.sigmax())),
     *(("DissipativeIsing", *[1] * 7, tq.Lattice(side, 8)) for side in (5, WIDE)),
+    ("DrudeLorentzBath", tq.sigmaz(), 1, 1, 1, HUGE),
+    ("LorentzianPadeBath", tq.sigmam(), 1, 1, 0, 1, WIDE),
     ("hadamard_transform", 22),
     ("globalphase", 1, 50),
 ]

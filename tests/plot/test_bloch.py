@@ -152,3 +152,15 @@ def test_show_opens_a_new_figure_once_the_last_is_closed(monkeypatch):
 def test_bad_input(method, arguments, message):
     with pytest.raises(ValueError, match=message):
         getattr(tq.Bloch(), method)(*arguments)
+
+
+def test_opacities_and_point_styles_are_lists_as_in_qutip():
+    sphere = tq.Bloch()
+    states = np.empty(2, dtype=object)
+    states[0], states[1] = tq.basis(2, 0), tq.basis(2, 1)
+    sphere.add_states(states, alpha=[0.5, 1])
+    sphere.add_points([[0, 1], [0, 0], [1, 0]], alpha=0.25)
+    sphere.vector_alpha[1], sphere.point_style = 0.75, ["l"]
+    sphere.render()
+    assert [arrow.get_alpha() for arrow in sphere.axes.patches] == [0.5, 0.75]
+    assert sphere.axes.lines[-1].get_alpha() == 0.25

@@ -93,3 +93,9 @@ def test_bad_input():
         tq.plot_fock_distribution(tq.spre(tq.qeye(2)))
     with pytest.raises(TypeError, match="rho must be a Qobj"):
         tq.plot_fock_distribution(np.eye(2))
+
+
+def test_hinton_takes_an_array():
+    ax = tq.hinton(np.array([[1], [-2]]))[1]
+    assert_allclose(ax.collections[0].get_array(), [1, -2])
+    assert texts(ax.get_yticklabels()) == ["0", "1"]

@@ -177,7 +177,7 @@ def _levels(N: int, offset: int) -> np.ndarray:
 
 def _require_exponential(N: int, parameter: Tensor) -> None:
     size = checks.integer(N, "N", minimum=1)
-    room.require(*parameter.shape, size, size, copies=18, advice=_FEWER_LEVELS)
+    room.require(*parameter.shape, size, size, copies=20, advice=_FEWER_LEVELS)
 
 
 def _unitary(half: Qobj, dtype: DType) -> Qobj:

@@ -48,8 +48,15 @@ def integers(values: Any, name: str, minimum: int | None = None) -> list[int]:
     return [integer(value, f"{name}[{k}]", minimum) for k, value in enumerate(values)]
 
 
-def subsystem_sizes(dimensions: Integers) -> list[int]:
-    return integers(dimensions, "dimensions", minimum=1)
+def subsystem_sizes(dimensions: Any, name: str = "dimensions") -> list[int]:
+    """Unlike other integers, a size may be a whole float, as 2j + 1 is for a spin j."""
+    if isinstance(dimensions, list | tuple):
+        return integers(list(map(_whole, dimensions)), name, minimum=1)
+    return integers(_whole(dimensions), name, minimum=1)
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def space(dimensions: Dimensions, name: str = "dimensions") -> Space:
@@ -57,8 +64,8 @@ def space(dimensions: Dimensions, name: str = "dimensions") -> Space:
     is_pair = isinstance(dimensions, list | tuple) and len(dimensions) == 2
     halves: Any = dimensions
     if is_pair and all(isinstance(half, list | tuple) for half in halves):
-        return tuple(tuple(integers(half, f"{name}[{k}]", 1)) for k, half in enumerate(halves))
-    return tuple(integers(dimensions, name, minimum=1))
+        return tuple(tuple(subsystem_sizes(half, f"{name}[{k}]")) for k, half in enumerate(halves))
+    return tuple(subsystem_sizes(dimensions, name))
 
 
 def flat_index(sizes: list[int], levels: Integers, offset: Integers | None, name: str) -> int:

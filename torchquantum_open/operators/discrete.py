@@ -145,12 +145,14 @@ def qeye(dimensions: Dimensions, *, device: Device = None, dtype: DType = None) 
 eye = identity = qeye
 
 
-def maximally_mixed_dm(dimensions: Integers, *, device: Device = None, dtype: DType = None) -> Qobj:
+def maximally_mixed_dm(
+    dimensions: Dimensions, *, device: Device = None, dtype: DType = None
+) -> Qobj:
     """The density matrix 1/N, where N is the size of the whole space."""
-    sizes = checks.subsystem_sizes(dimensions)
-    size = math.prod(sizes)
+    space = checks.space(dimensions)
+    size = spaces.size(space)
     room.require_sparse(size)
-    return assembly.diagonal_operator(sizes, np.full(size, 1 / size), device, dtype)
+    return assembly.diagonal_operator(space, np.full(size, 1 / size), device, dtype)
 
 
 def qft(dimensions: Integers, *, device: Device = None, dtype: DType = None) -> Qobj:

@@ -164,7 +164,7 @@ def _upper_positions(size: int, density: float, generator: Generator) -> tuple[n
     places = size * (size + 1) // 2
     count = max(1, round(density * places))
     # Drawing more than a fiftieth of the places shuffles them all.
-    room.require(count, copies=26 if density < 0.1 else 18, advice="lower density, or the size")
+    room.require(count, copies=26 if density < 0.1 else 20, advice="lower density, or the size")
     chosen = generator.choice(places, count, replace=False)
     starts = np.arange(size).cumsum()  # of each column
     cols = starts.searchsorted(chosen, side="right") - 1

@@ -109,7 +109,7 @@ def DissipativeIsing(
     sites = [(site,) for site in range(lattice.N)]
     bonds = _bonds(lattice, _WRAPS[boundary_condition], order)
     # The products of one sum are all held at once, and so are the c_ops.
-    room.require_sparse(2**lattice.N, max(len(bonds), len(sites)))
+    room.require_sparse(2**lattice.N, len(bonds) + len(sites))
     where: dict[str, Any] = {"device": rate.device, "dtype": assembly.precision(dtype)}
     H = zero = qzero([2] * lattice.N, **where)
     for name, coupling in couplings.items():

@@ -26,7 +26,9 @@ def require(*shape: int, copies: int, advice: str = SMALLER_SPACE) -> None:
     try:
         require_room(shape, _ENTRY, copies)
     except ValueError as error:
-        raise ValueError(f"{str(error).partition(';')[0]}; {advice}") from None
+        # Its amounts hold, but its words are about making a sparse matrix dense.
+        amounts = str(error).partition(";")[0].rpartition(": ")[2]
+        raise ValueError(f"building {entries:,} entries needs {amounts}; {advice}") from None
 
 
 def require_sparse(*shape: int, advice: str = SMALLER_SPACE) -> None:

@@ -144,7 +144,7 @@ def spin_coherent(
     size = _multiplicity(j)
     polar, azimuth = checks.real_parameters(device, theta=theta, phi=phi)
     batch = np.broadcast_shapes(polar.shape, azimuth.shape)
-    room.require(*batch, size, copies=size if type == "dm" else 8)
+    room.require(*batch, size, copies=14 + size * (type == "dm"))
     flips = np.arange(size)
     up, log_up = scaled_powers(torch.cos(polar / 2), size - 1 - flips)
     down, log_down = scaled_powers(torch.sin(polar / 2) * torch.exp(1j * azimuth), flips)

@@ -3,6 +3,8 @@
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from torchquantum_open.core.dims import Restricted, Space, is_operator_space, size
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.operators.labels import state_number_enumerate
@@ -10,8 +12,10 @@ from torchquantum_open.operators.labels import state_number_enumerate
 _MOST_LABELS = 32
 
 
-def basis_labels(obj: Qobj) -> tuple[list[str], list[str]]:
-    """A ket for each row and a bra for each column; numbers where they run over operators."""
+def basis_labels(obj: Qobj | np.ndarray) -> tuple[list[str], list[str]]:
+    """A ket for each row and a bra for each column; numbers for arrays and spaces of operators."""
+    if isinstance(obj, np.ndarray):
+        return _numbers(obj.shape[0]), _numbers(obj.shape[1])
     rows, columns = obj._dims
     return _labels(rows, r"$|{}\rangle$"), _labels(columns, r"$\langle{}|$")
 
@@ -22,9 +26,13 @@ def set_labels(axis: Any, labels: list) -> None:
     axis.set_ticks(range(0, len(labels), step), labels[::step])
 
 
+def _numbers(count: int) -> list[str]:
+    return list(map(str, range(count)))
+
+
 def _labels(space: Space, form: str) -> list[str]:
     if is_operator_space(space):
-        return list(map(str, range(size(space))))
+        return _numbers(size(space))
     parts = [
         state_number_enumerate(part.sizes, part.excitations)
         if isinstance(part, Restricted)

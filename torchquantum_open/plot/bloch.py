@@ -74,8 +74,12 @@ class Bloch:
         self.vectors: list[np.ndarray] = []
         self.points: list[np.ndarray] = []
         self.annotations: list[dict[str, Any]] = []
+        # As in QuTiP, these gain an entry with each thing added, and may be changed afterwards.
+        self.vector_alpha: list[float] = []
+        self.point_alpha: list[float] = []
+        self.point_style: list[str] = []
         self._vector_styles: list[tuple[Any, dict[str, Any]]] = []
-        self._point_styles: list[tuple[str, Any, dict[str, Any]]] = []
+        self._point_styles: list[tuple[Any, dict[str, Any]]] = []
         self._curves: list[tuple[np.ndarray, str, dict[str, Any]]] = []
 
     def set_label_convention(self, convention: str) -> None:
@@ -92,7 +96,7 @@ class Bloch:
         state: Any,
         kind: str = "vector",
         colors: Any = None,
-        alpha: float = 1.0,
+        alpha: Any = 1.0,
         **kwargs: Any,
     ) -> None:
         """Add a state, or those in a list, a batch or a result.
@@ -107,22 +111,24 @@ class Bloch:
         elif kind == "line":
             self.add_points(vectors.T, "l", colors, alpha, **kwargs)
         else:
-            for vector, color in zip(vectors, _colors(colors, len(vectors)), strict=True):
-                self.add_points(vector, "s", color, alpha, **kwargs)
+            styles = _colors(colors, len(vectors)), _alphas(alpha, len(vectors))
+            for vector, color, opacity in zip(vectors, *styles, strict=True):
+                self.add_points(vector, "s", color, opacity, **kwargs)
 
     def add_vectors(
-        self, vectors: Any, colors: Any = None, alpha: float = 1.0, **kwargs: Any
+        self, vectors: Any, colors: Any = None, alpha: Any = 1.0, **kwargs: Any
     ) -> None:
         """Add arrows from the centre, of shape (3,) or (n, 3). `kwargs` go to `FancyArrowPatch`."""
         tips = np.atleast_2d(values.real_array(vectors, "vectors"))
         if tips.shape[1:] != (3,):
             raise ValueError(f"vectors must have shape (3,) or (n, 3), got {tips.shape}")
-        style = {"alpha": alpha, **kwargs}
-        self._vector_styles += [(color, style) for color in _colors(colors, len(tips))]
+        styles = [(color, kwargs) for color in _colors(colors, len(tips))]
+        self.vector_alpha += _alphas(alpha, len(tips))
+        self._vector_styles += styles
         self.vectors += list(tips)
 
     def add_points(
-        self, points: Any, meth: str = "s", colors: Any = None, alpha: float = 1.0, **kwargs: Any
+        self, points: Any, meth: str = "s", colors: Any = None, alpha: Any = 1.0, **kwargs: Any
     ) -> None:
         """Add points [x, y, z], of shape (3,) or (3, *batch, n); each member is a set of its own.
 
@@ -139,7 +145,9 @@ class Bloch:
             by_set = [colors if colors is None else _colors(colors, count)] * len(sets)
         else:
             by_set = _colors(colors, len(sets))
-        self._point_styles += [(meth, color, {"alpha": alpha, **kwargs}) for color in by_set]
+        self.point_alpha += _alphas(alpha, len(sets))
+        self.point_style += [meth] * len(sets)
+        self._point_styles += [(color, kwargs) for color in by_set]
         self.points += sets
 
     def add_annotation(self, state_or_vector: Any, text: str, **kwargs: Any) -> None:
@@ -245,7 +253,9 @@ class Bloch:
     def _draw_points(self) -> None:
         palette = _palette(self.point_color, self.point_default_color)
         added = zip(self.points, self._point_styles, strict=True)
-        for index, (xyz, (method, color, style)) in enumerate(added):
+        for index, (xyz, (color, style)) in enumerate(added):
+            method = _cycled(self.point_style, index)
+            style = {"alpha": _cycled(self.point_alpha, index), **style}
             if color is None and method == "m":
                 color = [_cycled(palette, k) for k in range(xyz.shape[1])]
             elif color is None:
@@ -266,6 +276,7 @@ class Bloch:
         for index, (tip, (color, style)) in enumerate(added):
             usual = {
                 "color": _cycled(palette, index) if color is None else color,
+                "alpha": _cycled(self.vector_alpha, index),
                 "linewidth": self.vector_width,
                 "arrowstyle": self.vector_style,
                 "mutation_scale": self.vector_mutation,
@@ -320,6 +331,11 @@ def _colors(colors: Any, count: int) -> list:
     if isinstance(colors, str):
         raise ValueError(f"colors must be a matplotlib colour or a list of them, got {colors!r}")
     return list(colors) * count if len(colors) == 1 else one_each(colors, count, "colors", "items")
+
+
+def _alphas(alpha: Any, count: int) -> list:
+    """One opacity for each of `count` things, from one for all, or one each."""
+    return one_each(alpha, count, "alpha", "items") if np.ndim(alpha) else [alpha] * count
 
 
 def _palette(chosen: Any, default: Any) -> Any:

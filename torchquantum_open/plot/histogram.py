@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from torchquantum_open.core.forms import is_qobj
 from torchquantum_open.operators import checks, room
 from torchquantum_open.plot import values
 from torchquantum_open.plot.basis_labels import basis_labels, set_labels
@@ -99,15 +98,10 @@ def matrix_histogram(
 
 
 def _labelled_matrix(M: Any) -> tuple[np.ndarray, list[str], list[str]]:
-    source = values.unbatched(M, "M") if is_qobj(M) else values.array(M, "M")
-    if len(source.shape) != 2 or 0 in source.shape:
-        raise ValueError(f"M must be one matrix, got shape {source.shape}")
+    source = values.matrix(M, "M")
     # Matplotlib keeps six faces for each bar.
     room.require(*source.shape, copies=400, advice="draw a part of M, or use hinton")
-    if isinstance(source, np.ndarray):
-        rows, columns = (list(map(str, range(length))) for length in source.shape)
-        return values.finite(source, "M"), rows, columns
-    return values.finite(source.full(), "M"), *basis_labels(source)
+    return values.finite(np.asarray(source), "M"), *basis_labels(source)
 
 
 def _span(heights: np.ndarray, part: str) -> tuple[float, float]:

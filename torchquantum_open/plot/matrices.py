@@ -65,7 +65,7 @@ def plot_fock_distribution(
 
 
 def hinton(
-    rho: Qobj,
+    rho: Any,
     x_basis: Any = None,
     y_basis: Any = None,
     color_style: str = "scaled",
@@ -79,10 +79,10 @@ def hinton(
     """Draw each entry as a square whose area is proportional to its magnitude, row 0 at the top.
 
     The colour shows the magnitude with the sign of the real part ("scaled"), that sign alone
-    ("threshold"), or the "phase". A ket is drawn as |ψ⟩⟨ψ|, and a superoperator S on n qubits as
-    tr(Pᵢ S(Pⱼ)) / 2ⁿ, for products P of Pauli matrices.
+    ("threshold"), or the "phase". `rho` may be an array. A ket is drawn as |ψ⟩⟨ψ|, and a
+    superoperator S on n qubits as tr(Pᵢ S(Pⱼ)) / 2ⁿ, for products P of Pauli matrices.
     """
-    matrix, rows, columns = _labelled_matrix(values.unbatched(rho, "rho"))
+    matrix, rows, columns = _labelled_matrix(values.matrix(rho, "rho"))
     if x_basis is not None:
         columns = one_each(x_basis, len(columns), "x_basis", "columns")
     if y_basis is not None:
@@ -129,8 +129,10 @@ def _squares(matrix: np.ndarray) -> Any:
     return PolyCollection(list(centres[:, None] + sides[:, None, None] * corners), linewidths=0)
 
 
-def _labelled_matrix(obj: Qobj) -> tuple[np.ndarray, list[str], list[str]]:
+def _labelled_matrix(obj: Qobj | np.ndarray) -> tuple[np.ndarray, list[str], list[str]]:
     """The matrix to draw, and the names of its rows and of its columns."""
+    if isinstance(obj, np.ndarray):
+        return _entries(Qobj(obj)), *basis_labels(obj)
     if obj.issuper:
         return _in_pauli_basis(obj)
     if obj.isoperket or obj.isoperbra:

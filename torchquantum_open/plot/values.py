@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchquantum_open.core.arguments import to_tensor
+from torchquantum_open.core.forms import is_qobj
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.solvers.result import Result
@@ -61,6 +62,16 @@ def unbatched(value: Any, name: str) -> Qobj:
     return obj.detach()
 
 
+def matrix(value: Any, name: str) -> Qobj | np.ndarray:
+    """One quantum object, or else an array with two axes."""
+    if is_qobj(value):
+        return unbatched(value, name)
+    entries = array(value, name)
+    if entries.ndim != 2 or not entries.size:
+        raise ValueError(f"{name} must be one matrix, got shape {entries.shape}")
+    return entries
+
+
 def state(value: Any, name: str) -> Qobj:
     """One ket or density matrix. A bra becomes its ket."""
     obj = unbatched(value, name)
@@ -78,6 +89,8 @@ def states(value: Any, name: str) -> list[Qobj]:
         value = value.states
     elif isinstance(value, Qobj) and len(value.batch_shape) == 1:
         value = [value.batch[index] for index in range(value.batch_shape[0])]
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value)
     elif not isinstance(value, list | tuple):
         return [state(value, name)]
     if not len(value):

@@ -36,19 +36,23 @@ class BathExponent:
 
     @property
     def fermionic(self) -> bool:
+        """Whether the term is of a fermionic bath."""
         return self.type in ("+", "-")
 
     @property
     def coefficient(self) -> Tensor:
+        """c, the factor of exp(−vk·t)."""
         if self.ck2 is not None:
             return self.ck + 1j * self.ck2
         return 1j * self.ck if self.type == "I" else self.ck
 
     @property
     def exponent(self) -> Tensor:
+        """The rate vk."""
         return self.vk
 
     def detach(self) -> "BathExponent":
+        """The same term without history."""
         ck2 = None if self.ck2 is None else self.ck2.detach()
         return replace(self, Q=self.Q.detach(), ck=self.ck.detach(), vk=self.vk.detach(), ck2=ck2)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.tracking import host_array
+from torchquantum_open.operators import room
 from torchquantum_open.operators.baths.base import require_positive
 
 # Where two poles are this close, their coefficients are so large that they cancel inexactly.
@@ -18,6 +19,8 @@ CLOSEST = 1e-4
 
 def thermal_poles(T: Tensor, count: int, *, fermionic: bool, pade: bool) -> tuple[Tensor, Tensor]:
     """The rates εT, of shape (*batch, count), and the weights κ."""
+    # Padé poles are the eigenvalues of a dense matrix.
+    room.require(count, count if pade else T.numel(), copies=8, advice="lower Nk")
     places, weights = _pade(count, fermionic) if pade else _matsubara(count, fermionic)
     return T * tensor_on(places, T.device), tensor_on(weights, T.device)
 
