@@ -1,6 +1,7 @@
 """Open quantum systems in PyTorch, with QuTiP's names. Everything public is imported here."""
 
-from torchquantum_open._versioninfo import versioninfo
+from torchquantum_open import gates
+from torchquantum_open._versioninfo import about, versioninfo
 from torchquantum_open.analysis.arnoldi_lindblad import eigsolve_al
 from torchquantum_open.analysis.coherence import coherence_function_g1, coherence_function_g2
 from torchquantum_open.analysis.correlation import (
@@ -93,6 +94,7 @@ from torchquantum_open.measures.expectation import expect, variance
 from torchquantum_open.measures.gates import average_gate_fidelity, process_fidelity
 from torchquantum_open.measures.phase_space.distributions import qfunc, wigner
 from torchquantum_open.measures.separability import concurrence, negativity
+from torchquantum_open.operators.algebra import commutator, expand_operator, qeye_like, qzero_like
 from torchquantum_open.operators.baths.bosonic import BosonicBath
 from torchquantum_open.operators.baths.fermionic import (
     FermionicBath,
@@ -111,6 +113,7 @@ from torchquantum_open.operators.bosons import (
     destroy,
     displace,
     momentum,
+    n_thermal,
     num,
     phase,
     position,
@@ -124,18 +127,25 @@ from torchquantum_open.operators.channels import (
     to_kraus,
     to_super,
 )
+from torchquantum_open.operators.diagonals import charge, qdiags, tunneling
 from torchquantum_open.operators.discrete import (
     basis,
+    bra,
     fock,
     fock_dm,
     identity,
+    ket,
     maximally_mixed_dm,
     projection,
     qeye,
     qft,
+    qutrit_basis,
+    qzero,
+    swap,
+    zero_ket,
 )
 from torchquantum_open.operators.discrete import eye as eye
-from torchquantum_open.operators.ensembles import rand_dm, rand_ket, rand_unitary
+from torchquantum_open.operators.ensembles import rand_dm, rand_herm, rand_ket, rand_unitary
 from torchquantum_open.operators.entangled import (
     bell_state,
     ghz_state,
@@ -144,7 +154,30 @@ from torchquantum_open.operators.entangled import (
     w_state,
 )
 from torchquantum_open.operators.fermions import fcreate, fdestroy
+from torchquantum_open.operators.kinds import (
+    isbra,
+    isherm,
+    isket,
+    isoper,
+    isoperbra,
+    isoperket,
+    issuper,
+)
+from torchquantum_open.operators.labels import (
+    state_index_number,
+    state_number_enumerate,
+    state_number_index,
+)
 from torchquantum_open.operators.lattices import DissipativeIsing, Lattice, multisite_operator
+from torchquantum_open.operators.restricted import (
+    enr_destroy,
+    enr_fock,
+    enr_identity,
+    enr_nstates,
+    enr_state_dictionaries,
+    enr_thermal_dm,
+)
+from torchquantum_open.operators.restricted_subsystems import enr_ptrace, enr_tensor
 from torchquantum_open.operators.spins import (
     jmat,
     sigmam,
@@ -153,6 +186,12 @@ from torchquantum_open.operators.spins import (
     sigmay,
     sigmaz,
     spin_coherent,
+    spin_J_set,
+    spin_Jm,
+    spin_Jp,
+    spin_Jx,
+    spin_Jy,
+    spin_Jz,
     spin_state,
 )
 from torchquantum_open.operators.superoperators import (
@@ -164,6 +203,8 @@ from torchquantum_open.operators.superoperators import (
 )
 from torchquantum_open.plot.bloch import Bloch
 from torchquantum_open.plot.curves import plot_expectation_values, plot_pulses
+from torchquantum_open.plot.histogram import matrix_histogram
+from torchquantum_open.plot.levels import plot_energy_levels
 from torchquantum_open.plot.matrices import hinton, plot_fock_distribution
 from torchquantum_open.plot.phase_space import anim_wigner, plot_wigner
 from torchquantum_open.saving.files import qload, qsave
@@ -226,19 +267,23 @@ __all__ = [
     "SolverError",
     "TrajectoryResult",
     "UnderDampedBath",
+    "about",
     "adjoint",
     "anim_wigner",
     "average_gate_fidelity",
     "basis",
     "bell_state",
     "bloch_redfield_tensor",
+    "bra",
     "brmesolve",
     "bures_angle",
     "bures_dist",
+    "charge",
     "coherence_function_g1",
     "coherence_function_g2",
     "coherent",
     "coherent_dm",
+    "commutator",
     "concurrence",
     "correlation_2op_1t",
     "correlation_2op_2t",
@@ -257,12 +302,21 @@ __all__ = [
     "eigenstates",
     "eigsolve",
     "eigsolve_al",
+    "enr_destroy",
+    "enr_fock",
+    "enr_identity",
+    "enr_nstates",
+    "enr_ptrace",
+    "enr_state_dictionaries",
+    "enr_tensor",
+    "enr_thermal_dm",
     "entanglement",
     "entropy_conditional",
     "entropy_linear",
     "entropy_mutual",
     "entropy_relative",
     "entropy_vn",
+    "expand_operator",
     "expect",
     "fcreate",
     "fdestroy",
@@ -270,6 +324,7 @@ __all__ = [
     "fock",
     "fock_dm",
     "fsesolve",
+    "gates",
     "ghz_state",
     "groundstate",
     "hellinger_dist",
@@ -277,7 +332,15 @@ __all__ = [
     "hilbert_dist",
     "hinton",
     "identity",
+    "isbra",
+    "isherm",
+    "isket",
+    "isoper",
+    "isoperbra",
+    "isoperket",
+    "issuper",
     "jmat",
+    "ket",
     "ket2dm",
     "kraus_to_choi",
     "kraus_to_super",
@@ -286,11 +349,13 @@ __all__ = [
     "lr_mesolve",
     "mat2vec",
     "matrix_element",
+    "matrix_histogram",
     "maximally_mixed_dm",
     "mcsolve",
     "mesolve",
     "momentum",
     "multisite_operator",
+    "n_thermal",
     "negativity",
     "normalize",
     "num",
@@ -298,6 +363,7 @@ __all__ = [
     "partial_transpose",
     "permute",
     "phase",
+    "plot_energy_levels",
     "plot_expectation_values",
     "plot_fock_distribution",
     "plot_pulses",
@@ -309,12 +375,18 @@ __all__ = [
     "propagator",
     "ptrace",
     "purity",
+    "qdiags",
     "qeye",
+    "qeye_like",
     "qft",
     "qfunc",
     "qload",
     "qsave",
+    "qutrit_basis",
+    "qzero",
+    "qzero_like",
     "rand_dm",
+    "rand_herm",
     "rand_ket",
     "rand_unitary",
     "sesolve",
@@ -327,6 +399,12 @@ __all__ = [
     "smesolve",
     "spectrum",
     "spectrum_correlation_fft",
+    "spin_J_set",
+    "spin_Jm",
+    "spin_Jp",
+    "spin_Jx",
+    "spin_Jy",
+    "spin_Jz",
     "spin_coherent",
     "spin_state",
     "spost",
@@ -334,8 +412,12 @@ __all__ = [
     "sprepost",
     "squeeze",
     "ssesolve",
+    "state_index_number",
+    "state_number_enumerate",
+    "state_number_index",
     "steadystate",
     "steadystate_fourier",
+    "swap",
     "tensor",
     "thermal_dm",
     "tidyup",
@@ -348,6 +430,7 @@ __all__ = [
     "tracedist",
     "trans",
     "triplet_states",
+    "tunneling",
     "unit",
     "variance",
     "vec2mat",
@@ -355,4 +438,5 @@ __all__ = [
     "versioninfo",
     "w_state",
     "wigner",
+    "zero_ket",
 ]

@@ -241,3 +241,14 @@ def test_function_with_a_matrix_exponential_is_vectorised():
     result = tq.sesolve(H, EXCITED, TIMES, e_ops=SZ)
     assert_close(result.expect[0], 1 - 1.6 * np.sin(1.25**0.5 * TIMES) ** 2)
     assert len(calls) < 200
+
+
+def test_numpy_may_be_called_twice():
+    pause = tq.Event(times=[0.5])
+    model = tq.sigmax(), tq.basis(2, 0), [0, 1], [tq.sigmam()]
+    for result in (
+        tq.mesolve(*model, e_ops=[tq.sigmaz()], events=pause),
+        tq.mcsolve(*model, e_ops=[tq.sigmaz()], ntraj=3, seed=1),
+        tq.lr_mesolve(*model, e_ops=[tq.sigmaz()]),
+    ):
+        np.testing.assert_array_equal(result.numpy().numpy().expect[0], result.expect[0])

@@ -1,6 +1,5 @@
 """Glauber's normalised coherence functions."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch.nn.functional import pad
 from torchquantum_open.analysis.correlation import solve_keywords
 from torchquantum_open.analysis.correlation_grid import Factor, correlate, finest_atol, read_axis
 from torchquantum_open.analysis.keywords import with_defaults
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.forms import is_qobj, parse
 from torchquantum_open.core.qobj import as_qobj
 from torchquantum_open.core.qobjevo import QobjEvo
@@ -100,10 +100,9 @@ def _coherence(
         keywords = with_defaults(keywords, atol=atol)
         n = intensity()
     if _DOUBTFUL * _faintest(n) < atol:
-        warnings.warn(
+        warn(
             f"⟨A†A⟩ falls to {_faintest(n):.0e} of its peak, too near atol={atol:.0e} for {name} "
-            "to divide by it; shorten taulist or lower atol",
-            stacklevel=3,
+            "to divide by it; shorten taulist or lower atol"
         )
     factors = (None, raising, lowering) if order == 1 else (raising, number, lowering)
     return row(factors, delays.tensor), n[..., :1] * n[..., 1:]

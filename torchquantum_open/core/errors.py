@@ -1,5 +1,7 @@
-"""The error that a failed solve raises."""
+"""The error that a failed solve raises, and warnings."""
 
+import sys
+import warnings
 from typing import Any
 
 __all__ = ["SolverError"]
@@ -22,3 +24,12 @@ class SolverError(RuntimeError):
     def __str__(self) -> str:
         partial = "" if self.result is None else " The results so far are in this error's .result."
         return f"the solve stopped at t = {self.time:.6g}: {self.cause}. {self.remedy}.{partial}"
+
+
+def warn(message: str) -> None:
+    """Warn, and point to the user's line however deep in the package this is called."""
+    frame: Any = sys._getframe()
+    depth = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("torchquantum_open."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)

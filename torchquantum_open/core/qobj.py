@@ -1,6 +1,5 @@
 """The quantum object, and what is computed from one."""
 
-import warnings
 from operator import index
 from typing import Any
 
@@ -12,6 +11,7 @@ from torchquantum_open.core import channels, subsystems
 from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.dims import SCALAR, Dims, Space
 from torchquantum_open.core.eigen.solve import Eigenpairs, Request, eigenpairs
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.matrix import Dense, Matrix, matmul, norms, roots
 from torchquantum_open.core.matrix.algebra import stack
 from torchquantum_open.core.matrix.checks import require_room
@@ -316,7 +316,7 @@ class Qobj(QobjArithmetic):
         self._require_square("groundstate")
         pairs = eigenpairs(self._matrix, Request(sparse, "low", 1, tol, maxiter))
         if safe and pairs.degenerate.any():
-            warnings.warn("the ground state is degenerate; this is one of several", stacklevel=2)
+            warn("the ground state is degenerate; this is one of several")
         return pairs.values[..., 0], eigenkets(pairs, self._dims.rows)[0]
 
     def _as_ket(self, operation: str) -> "Qobj":

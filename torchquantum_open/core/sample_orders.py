@@ -1,8 +1,6 @@
 """Giving samples their times, and joining them by steps, straight lines or a cubic spline."""
 
 import operator
-import sys
-import warnings
 from functools import reduce
 from typing import Any
 
@@ -16,6 +14,7 @@ from torchquantum_open.core.coefficients import Coefficient, as_coefficient
 from torchquantum_open.core.coefficients.base import Constant, Survey
 from torchquantum_open.core.coefficients.pieces import Pieces, Window
 from torchquantum_open.core.coefficients.piecewise import Samples, UntimedSamples
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.terms import Term
 from torchquantum_open.core.tracking import first_order_only, host_array, is_varied
 
@@ -85,11 +84,10 @@ def warn_of_samples(coefficient: Coefficient, count: int) -> None:
     """Warn of a batch of constants that looks like samples at a solver's `count` times."""
     for base, _ in coefficient._factors() if count >= _SUSPICIOUS_LENGTH else ():
         if isinstance(base, Batch) and base.value.shape == (count,):
-            warnings.warn(
+            warn(
                 f"{base._name} is a tensor as long as tlist ({count}), and is read as a batch of "
                 "constants; write tq.CubicSpline(tlist, values) for samples in time, or "
-                "values * op for a batch",
-                stacklevel=_depth_in_package(),
+                "values * op for a batch"
             )
 
 
@@ -102,12 +100,3 @@ def _joined(coefficient: Coefficient, tlist: Any, join: type[Samples]) -> Coeffi
             base = UntimedSamples(base.value, base._name).timed(tlist, join, portable=False)
         factors.append(base.conj() if conjugated else base)
     return reduce(operator.mul, factors)
-
-
-def _depth_in_package() -> int:
-    """The `stacklevel` that blames the user's line for a warning of our caller's."""
-    frame: Any = sys._getframe(1)
-    depth = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("torchquantum_open."):
-        frame, depth = frame.f_back, depth + 1
-    return depth

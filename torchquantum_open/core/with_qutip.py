@@ -1,6 +1,5 @@
 """Quantum objects from and to QuTiP's. Only `to_qutip` imports it."""
 
-# mypy: disable-error-code="import-untyped"
 from typing import Any
 
 import numpy as np

@@ -42,7 +42,7 @@ def state_index_number(dims: Integers, index: int) -> tuple[int, ...]:
 
 def occupations(sizes: Sequence[int], excitations: int) -> np.ndarray:
     """All states with at most `excitations`, as columns: a row for each mode."""
-    count = int(Restricted(sizes, excitations))
+    count = int(Restricted(sizes or [1], excitations))
     # 16 bytes an entry hold a place in the tree, the occupation there, and the result.
     room.require(len(sizes) + 3, count, copies=1, advice=FEWER_STATES)
     # Grow the tree of the states' beginnings, a mode at a time, and read it from the tips.

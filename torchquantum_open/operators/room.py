@@ -23,12 +23,7 @@ def require(*shape: int, copies: int, advice: str = SMALLER_SPACE) -> None:
     entries = math.prod(shape)
     if entries.bit_length() > _INDEX_BITS:
         raise _beyond_indexing(entries.bit_length() - 1, advice)
-    try:
-        require_room(shape, _ENTRY, copies)
-    except ValueError as error:
-        # Its amounts hold, but its words are about making a sparse matrix dense.
-        amounts = str(error).partition(";")[0].rpartition(": ")[2]
-        raise ValueError(f"building {entries:,} entries needs {amounts}; {advice}") from None
+    require_room(shape, _ENTRY, copies, what="this object", remedy=advice)
 
 
 def require_sparse(*shape: int, advice: str = SMALLER_SPACE) -> None:

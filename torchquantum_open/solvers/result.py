@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.contract import Monitor, Settings
+from torchquantum_open.solvers.events.event import Firing
 
 __all__ = ["Result"]
 
@@ -38,6 +40,17 @@ class Work(NamedTuple):
             "evaluations": self.evaluations,
             "run time": time.perf_counter() - started,
         }
+
+
+def exported(value: Any) -> Any:
+    """A part of a result, without history and on the host: arrays in NumPy, and states detached."""
+    if isinstance(value, Tensor):
+        return host_array(value).copy()
+    if isinstance(value, list):
+        return [exported(item) for item in value]
+    if isinstance(value, Firing):
+        return value._replace(time=exported(value.time), members=exported(value.members))
+    return value.detach().cpu() if hasattr(value, "detach") else copy(value)
 
 
 class Expectations(list):
@@ -86,24 +99,12 @@ class Result:
     def numpy(self) -> "Result":
         """A copy with NumPy arrays for its times and expectation values, and detached states."""
 
-        def array(value: Any) -> Any:
-            if isinstance(value, list):
-                return [array(item) for item in value]
-            if isinstance(value, Qobj):
-                return value.detach().cpu()
-            return None if value is None else host_array(value).copy()
-
-        def exported(events: Any) -> Any:
-            if isinstance(events, list):
-                return [exported(item) for item in events]
-            return events._replace(time=array(events.time), members=array(events.members))
-
         return Result(
-            times=array(self.times),
-            expect=Expectations(array(self.expect), self.expect._keys),
-            states=array(self.states),
-            state_times=array(self.state_times),
-            final_state=array(self.final_state),
+            times=exported(self.times),
+            expect=Expectations(exported(self.expect), self.expect._keys),
+            states=exported(self.states),
+            state_times=exported(self.state_times),
+            final_state=exported(self.final_state),
             stats=dict(self.stats),
             events=exported(self.events),
         )

@@ -1,12 +1,16 @@
-"""What a solve must be able to hold, checked before it starts."""
+"""What a solve must be able to hold, checked before it starts and whenever its state grows."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from torch import Tensor
 
-from torchquantum_open.core.matrix.checks import require_room
+from torchquantum_open.core.matrix.checks import NoRoom, require_room
 from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.engines.contract import IntegrationFailure
 
 # No method takes a step with fewer arrays of the state's size.
-_WORKING_COPIES = 6
+STEP_COPIES = 6
 
 
 def require_room_to_evolve(start: Qobj, as_projector: bool = False) -> None:
@@ -15,7 +19,7 @@ def require_room_to_evolve(start: Qobj, as_projector: bool = False) -> None:
     require_room(
         (*start.batch_shape, rows, columns),
         start._matrix.values,
-        _WORKING_COPIES,
+        STEP_COPIES,
         what="the evolving state",
         remedy="use a smaller space or batch"
         + ", or kets instead: mcsolve, ssesolve and lr_mesolve work on those" * (columns > 1),
@@ -35,3 +39,13 @@ def require_room_for_values(shape: tuple[int, ...], like: Tensor) -> None:
     require_room(
         shape, like, what="the expectation values", remedy="use fewer times, or a smaller batch"
     )
+
+
+@contextmanager
+def failing_at(time: float) -> Iterator[None]:
+    """Turn a refusal by `require_room` into a failed solve, which keeps its results so far."""
+    try:
+        yield
+    except NoRoom as refusal:
+        cause, remedy = refusal.args
+        raise IntegrationFailure(time, cause, remedy[:1].upper() + remedy[1:]) from None

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.analysis.floquet.spot_checks import SpotChecks, leaves_of, warn
+from torchquantum_open.analysis.floquet.spot_checks import SpotChecks, leaves_of
 from torchquantum_open.analysis.keywords import read_period, with_defaults
 from torchquantum_open.analysis.room import require_memory
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.coefficients.piecewise import UntimedSamples
-from torchquantum_open.core.errors import SolverError
+from torchquantum_open.core.errors import SolverError, warn
 from torchquantum_open.core.forms import parse
 from torchquantum_open.core.matrix import Dense, Pattern, Sparse
 from torchquantum_open.core.qobj import Qobj

@@ -1,6 +1,5 @@
 """Whether H is Hermitian and periodic, judged by z†H(t)z for one random z at many times."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,9 +12,9 @@ from torch.autograd import forward_ad
 from torchquantum_open.core.arguments import tensor_on, widen
 from torchquantum_open.core.coefficients import Coefficient, CubicSpline, PiecewiseConstant
 from torchquantum_open.core.coefficients.slopes import graph_nodes
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.sample_orders import _depth_in_package
 from torchquantum_open.core.terms import Term, value_at, varies
 from torchquantum_open.core.tracking import host_array, is_varied
 
@@ -23,10 +22,6 @@ from torchquantum_open.core.tracking import host_array, is_varied
 _DRIFT = 1e-5
 # Further out than this many periods, the rounding of t itself would look like a drift.
 _FURTHEST = 1e8
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=_depth_in_package())
 
 
 def leaves_of(tensors: Iterable[Tensor]) -> list[Tensor]:

@@ -1,6 +1,5 @@
 """The periodic steady state of a harmonically driven master equation."""
 
-import warnings
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -25,6 +24,7 @@ from torchquantum_open.analysis.steady.generator import (
 from torchquantum_open.analysis.steady.preconditioners import between_jumps_driven
 from torchquantum_open.core.arguments import as_number, tensor_on
 from torchquantum_open.core.dims import Dims
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.matrix import Sparse
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array, outside_transforms, plain
@@ -175,8 +175,7 @@ def _invert(
 def _warn_of_tail(harmonics: Tensor, cutoff: int) -> None:
     tail = float((length(harmonics[..., -1, :]) / length(harmonics[..., cutoff, :])).max())
     if tail > _LARGE_TAIL:
-        warnings.warn(
+        warn(
             f"the last harmonic kept is {tail:.0%} of the mean state, so the result may not have "
-            f"converged at n_it={cutoff}; raise n_it",
-            stacklevel=3,
+            f"converged at n_it={cutoff}; raise n_it"
         )

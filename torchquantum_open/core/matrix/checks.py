@@ -14,6 +14,13 @@ from torch import Tensor
 _SMALL = 1 << 22
 
 
+class NoRoom(ValueError):
+    """A request that exceeds the memory. Its two arguments are the cause and a remedy."""
+
+    def __str__(self) -> str:
+        return "; ".join(self.args)
+
+
 def broadcast_batches(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The batch shape that all of `shapes` broadcast to."""
     if not any(shapes):
@@ -53,9 +60,10 @@ def require_room(
     """Refuse work on `copies` arrays of `shape` that exceeds the memory of the device."""
     entries = prod(shape) * copies
     if entries > _SMALL and (needed := entries * like.element_size()) > _memory(like.device):
-        raise ValueError(
+        raise NoRoom(
             f"{what} cannot fit in memory: the shape {tuple(shape)} needs {_gibibytes(needed)}, "
-            f"where {like.device} has {_gibibytes(_memory(like.device))}; {remedy}"
+            f"where {like.device} has {_gibibytes(_memory(like.device))}",
+            remedy,
         )
 
 

@@ -113,8 +113,8 @@ def _is_ket(entries: Tensor) -> bool:
 def _one_mode(value: Any, name: str) -> Tensor:
     """The entries of a ket or of a density matrix."""
     state = ket_or_operator(value, name)
-    require_product(state._dims, "a phase-space function")
-    if max(state.dims[0]) != state.shape[0]:
+    if sum(size > 1 for size in state.dims[0]) > 1:
+        require_product(state._dims, "a phase-space function")
         raise ValueError(
             f"{name} must be the state of one mode, got dims {state.dims}; choose one with ptrace()"
         )

@@ -1,12 +1,12 @@
 """A bath's exponents at one moment: as arrays for the solver, and one by one for the user."""
 
-import warnings
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
 
@@ -77,11 +77,10 @@ class Expansion(NamedTuple):
 
     def warn_if_too_short(self, name: str) -> None:
         if self.too_short:
-            warnings.warn(
+            warn(
                 f"Nk is too low for the temperature of {name}: its thermal terms do not reach its "
                 "width, so results may be far off, even with a terminator. Raise Nk; a Padé bath "
-                "needs fewest",
-                stacklevel=5,
+                "needs fewest"
             )
 
     @property

@@ -31,7 +31,7 @@ from torchquantum_open.solvers.dynamic_dims.stages import (
 from torchquantum_open.solvers.evolve import evolve_from
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.options import Keywords, read_amount
-from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.result import Result, exported
 
 __all__ = ["DynamicDimsResult", "dfd_mesolve"]
 
@@ -50,7 +50,7 @@ class DynamicDimsResult(Result):
 
     def numpy(self) -> "DynamicDimsResult":
         """A copy with NumPy arrays for its numbers, and detached states."""
-        dims: Any = host_array(self.dims).copy()
+        dims = exported(self.dims)
         history = [(since, list(sizes)) for since, sizes in self.dims_history]
         return DynamicDimsResult(**vars(super().numpy()), dims=dims, dims_history=history)
 

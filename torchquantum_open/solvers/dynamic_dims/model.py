@@ -14,7 +14,7 @@ from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.parts import common_space
-from torchquantum_open.solvers.room import _WORKING_COPIES
+from torchquantum_open.solvers.room import STEP_COPIES
 
 Sizes = tuple[int, ...]
 
@@ -95,7 +95,7 @@ def require_room_at(sizes: Sizes, like: Qobj, call: Call) -> None:
     require_room(
         (*call.batch_shape, prod(sizes), prod(sizes)),
         like._matrix.values,
-        _WORKING_COPIES,
+        STEP_COPIES,
         what=f"at the cutoffs {list(sizes)}, a density matrix",
         remedy="use fewer modes, dsf_mesolve for large coherent fields, or mcsolve",
     )

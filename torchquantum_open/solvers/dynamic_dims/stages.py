@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.solvers.capacity import failing_at
 from torchquantum_open.solvers.dynamic_dims.couplings import moves
 from torchquantum_open.solvers.dynamic_dims.cutoffs import Cutoffs, resized
 from torchquantum_open.solvers.dynamic_dims.model import Model, Sizes, require_room_at
 from torchquantum_open.solvers.events.trigger import Trigger
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.mesolve import lindblad_equation
+from torchquantum_open.solvers.room import failing_at
 from torchquantum_open.solvers.schedule import Times
 from torchquantum_open.solvers.segment import LinearStage
 

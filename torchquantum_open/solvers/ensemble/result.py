@@ -14,11 +14,11 @@ from torch import Tensor
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.tracking import host_array, not_differentiable, plain
+from torchquantum_open.core.tracking import not_differentiable, plain
 from torchquantum_open.solvers.ensemble.seeds import share_any
 from torchquantum_open.solvers.ensemble.tally import Kept, Tally
 from torchquantum_open.solvers.observables import StateForm
-from torchquantum_open.solvers.result import Expectations, Result
+from torchquantum_open.solvers.result import Expectations, Result, exported
 
 __all__ = ["Interrupted", "TrajectoryResult"]
 
@@ -293,7 +293,7 @@ class TrajectoryResult(Result):
         return tensor_on(array, self._outline.device)
 
     def _exported(self, tensor: Tensor) -> Any:
-        return host_array(tensor).copy() if self._in_numpy else tensor
+        return exported(tensor) if self._in_numpy else tensor
 
 
 class Interrupted(KeyboardInterrupt):

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import closing
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchquantum_open.core.errors import SolverError
+from torchquantum_open.core.errors import SolverError, warn
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import is_varied
@@ -219,10 +218,7 @@ class Ensemble:
                     ):
                         return "timeout"
         if target is not None:
-            warnings.warn(
-                f"target_tol was not reached in ntraj={total} trajectories; raise ntraj",
-                stacklevel=4,
-            )
+            warn(f"target_tol was not reached in ntraj={total} trajectories; raise ntraj")
         return "ntraj reached"
 
     def _outcomes(self, job: Job, report: Callable[[float], None]) -> Outcomes:

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchquantum_open.operators.baths.expansion import BathExponent
 from torchquantum_open.operators.checks import integer
+from torchquantum_open.operators.labels import occupations
 
 Label = tuple[int, ...]
 
@@ -38,7 +39,7 @@ class HierarchyADOs:
     def __init__(self, exponents: list[BathExponent], max_depth: int) -> None:
         self.exponents, self.max_depth = exponents, max_depth
         self.dims = [exponent.dim or max_depth + 1 for exponent in exponents]
-        self.counts = _enumerate(self.dims, max_depth)
+        self.counts = occupations(self.dims, max_depth)
         self.levels = self.counts.sum(axis=0, dtype=np.int64)
 
     def __len__(self) -> int:
@@ -113,22 +114,6 @@ class HierarchyADOs:
         can_rise = (self.counts < np.array(self.dims)[:, None] - 1) & (self.levels < self.max_depth)
         exponent, lower = can_rise.nonzero()
         return Links(exponent, lower, self.counts.nonzero()[1])
-
-
-def _enumerate(dims: list[int], depth: int) -> np.ndarray:
-    """Grow the tree of the labels' beginnings, an exponent at a time, and read it from the tips."""
-    left, generations = np.array([depth]), []
-    for dim in dims:
-        choices = np.minimum(left + 1, dim)
-        parents = np.arange(len(left)).repeat(choices)
-        chosen = np.arange(len(parents)) - (choices.cumsum() - choices)[parents]
-        generations.append((parents, chosen))
-        left = left[parents] - chosen
-    counts = np.empty((len(dims), len(left)), np.int32)
-    nodes = np.arange(len(left))
-    for row, (parents, chosen) in zip(counts[::-1], generations[::-1], strict=True):
-        row[:], nodes = chosen[nodes], parents[nodes]
-    return counts
 
 
 def _as_labels(counts: np.ndarray) -> list[Label]:

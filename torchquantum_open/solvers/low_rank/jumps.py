@@ -14,11 +14,11 @@ from torchquantum_open.core.table import Table, sliver_width
 from torchquantum_open.core.tracking import is_varied, outside_transforms
 from torchquantum_open.engines import bounds
 from torchquantum_open.engines.system import LinearSystem
-from torchquantum_open.solvers.capacity import failing_at
 from torchquantum_open.solvers.equation import Equation, Weighted
 from torchquantum_open.solvers.intake import Call, Operator
 from torchquantum_open.solvers.low_rank.truncation import Cut, compressed, pruned
 from torchquantum_open.solvers.parts import on_the_left
+from torchquantum_open.solvers.room import failing_at
 
 # The share of a step's allowance that each of the four early cuts may use. The last has the rest.
 _SHARE = 0.12

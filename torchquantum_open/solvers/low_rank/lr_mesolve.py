@@ -1,14 +1,13 @@
 """The Lindblad master equation for states of low rank."""
 
 import time
-import warnings
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Unpack
 
 import numpy as np
 
-from torchquantum_open.core.errors import SolverError
+from torchquantum_open.core.errors import SolverError, warn
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.tracking import host_array, is_varied
 from torchquantum_open.solvers.evolve import evolve_from
@@ -142,13 +141,9 @@ def _warn_if_inaccurate(result: LowRankResult, accuracy: Accuracy, run: Run) -> 
             if run.was_limited
             else "the state changed faster than the steps foresaw; set max_step"
         )
-        warnings.warn(
-            f"lr_mesolve estimates its error as {error:.2g}, above tol={accuracy.tol:g}: {remedy}",
-            stacklevel=3,
-        )
+        warn(f"lr_mesolve estimates its error as {error:.2g}, above tol={accuracy.tol:g}: {remedy}")
     elif run.was_limited and run.trained_weight < min(1, error / _NOTICEABLE):
-        warnings.warn(
+        warn(
             f"{name}={accuracy.limit} cuts off much of what a weak collapse operator does, so the "
-            "derivative to it is inaccurate; raise it or leave it out",
-            stacklevel=3,
+            "derivative to it is inaccurate; raise it or leave it out"
         )

@@ -15,7 +15,6 @@ from torchquantum_open.core.matrix import Dense
 from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.qobjevo import QobjEvo
 from torchquantum_open.core.tracking import host_array, is_varied, plain
-from torchquantum_open.solvers.capacity import failing_at
 from torchquantum_open.solvers.conservation import changes_norm
 from torchquantum_open.solvers.equation import Equation
 from torchquantum_open.solvers.events.trigger import Trigger
@@ -33,7 +32,7 @@ from torchquantum_open.solvers.mesolve import lindblad_equation
 from torchquantum_open.solvers.observables import Observables, by_key, read_e_op
 from torchquantum_open.solvers.parts import damping_part, hamiltonian_part, on_the_left
 from torchquantum_open.solvers.result import Result
-from torchquantum_open.solvers.room import require_room_to_evolve
+from torchquantum_open.solvers.room import failing_at, require_room_to_evolve
 from torchquantum_open.solvers.schedule import Times
 from torchquantum_open.solvers.segment import LinearStage
 

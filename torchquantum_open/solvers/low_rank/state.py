@@ -1,6 +1,6 @@
 """A density matrix held as a factor, and the result that is made of such states."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -10,10 +10,9 @@ from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Dense
 from torchquantum_open.core.matrix.checks import broadcast_batches, require_room
 from torchquantum_open.core.qobj import Qobj, as_qobj
-from torchquantum_open.core.tracking import host_array
 from torchquantum_open.measures.expectation import expect
 from torchquantum_open.solvers.intake import require_dims
-from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.result import Result, exported
 
 __all__ = ["LowRankResult", "LowRankState"]
 
@@ -122,13 +121,8 @@ class LowRankResult(Result):
 
     def numpy(self) -> "LowRankResult":
         """A copy with NumPy arrays for its numbers, and detached states."""
-        own: Any = {name: host_array(getattr(self, name)).copy() for name in ("rank", "error")}
-        states: Any = self.states
-        final: Any = self.final_state
-        common = Result.numpy(replace(self, states=[], final_state=None))
-        common.states = [state.detach().cpu() for state in states]
-        common.final_state = final and final.detach().cpu()
-        return LowRankResult(**vars(common), **own)
+        own = {"rank": exported(self.rank), "error": exported(self.error)}
+        return LowRankResult(**vars(super().numpy()), **own)
 
 
 def factor_dims(space: Dims, rank: int) -> Dims:

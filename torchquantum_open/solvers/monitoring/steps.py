@@ -1,13 +1,13 @@
 """The steps of a diffusion: from the user's `dt`, or from the system's own time scales."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import SeedSequence
 from torch import Tensor
 
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.table import sliver_width
 from torchquantum_open.core.tracking import outside_transforms
 from torchquantum_open.engines.contract import IntegrationFailure, Settings
@@ -56,10 +56,9 @@ def warn_if_coarse(process: Diffusion, cause: str, remedy: str, method: str | No
     called_for = np.append(0, np.cumsum(np.diff(process.edges) / longest))
     counts, lengths = np.diff(np.interp(grid, process.edges, called_for)), np.diff(grid)
     for step in np.flatnonzero(counts > _COARSE)[:1]:
-        warnings.warn(
+        warn(
             f"{cause} gives a step of {lengths[step]:.3g}, where the system's time scales call for "
-            f"{lengths[step] / counts[step]:.2g}, so the results may be biased; {remedy}",
-            stacklevel=4,
+            f"{lengths[step] / counts[step]:.2g}, so the results may be biased; {remedy}"
         )
 
 

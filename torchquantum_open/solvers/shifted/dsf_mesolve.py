@@ -14,7 +14,7 @@ from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.mesolve import lindblad_equation
 from torchquantum_open.solvers.options import Keywords
 from torchquantum_open.solvers.result import Result
-from torchquantum_open.solvers.room import _WORKING_COPIES
+from torchquantum_open.solvers.room import STEP_COPIES
 from torchquantum_open.solvers.segment import LinearStage
 from torchquantum_open.solvers.shifted.frame import Frame, Model, warn_of_crowding
 from torchquantum_open.solvers.shifted.offsets import without_offsets
@@ -66,7 +66,7 @@ def dsf_mesolve(
     require_room(
         (*call.batch_shape, *model.dims.shape),
         model.start._matrix.values,
-        copies=_WORKING_COPIES,
+        copies=STEP_COPIES,
         what="a density matrix",
         remedy="lower the cutoffs, which need hold only the fluctuations, or use dsf_mcsolve",
     )

@@ -1,6 +1,5 @@
 """The user's model as a function of the frame, and the frame as it follows one state."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import as_number, tensor_on
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.qobj import Qobj
-from torchquantum_open.core.qobj_base import is_qutip_object
 from torchquantum_open.core.qobjevo import QobjEvo
 from torchquantum_open.core.tracking import host_array, is_varied
+from torchquantum_open.core.with_qutip import is_qutip_object
 from torchquantum_open.solvers.ensemble.unravelling import checked_state
 from torchquantum_open.solvers.events.trigger import Condition, Stage, Trigger
 from torchquantum_open.solvers.intake import Call, Operator, require_dims
@@ -161,11 +161,10 @@ class Frame:
 
 def warn_of_crowding(modes: Sequence[Mode], crowding: np.ndarray) -> None:
     for k in np.flatnonzero(crowding > _CROWDED).tolist():
-        warnings.warn(
+        warn(
             f"the cutoff {modes[k].cutoff} of op_list[{k}] is too small for its fluctuations: the "
             f"top levels held a population of {crowding[k]:.1g} or more. Raise the cutoff "
-            "until the results stop changing",
-            stacklevel=3,
+            "until the results stop changing"
         )
 
 

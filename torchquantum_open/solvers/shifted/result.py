@@ -14,7 +14,7 @@ from torchquantum_open.core.qobj import Qobj
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.measures.phase_space.distributions import wigner
 from torchquantum_open.solvers.ensemble.result import TrajectoryResult
-from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.result import Result, exported
 from torchquantum_open.solvers.shifted.frame import History
 
 __all__ = ["ShiftedResult", "ShiftedTrajectoryResult"]
@@ -48,9 +48,7 @@ class ShiftedResult(Result):
 
     def numpy(self) -> "ShiftedResult":
         """A copy with NumPy arrays, and detached states."""
-        arrays: dict[str, Any] = {
-            name: _array(getattr(self, name)).copy() for name in ("alpha", "alpha_times")
-        }
+        arrays = {"alpha": exported(self.alpha), "alpha_times": exported(self.alpha_times)}
         return replace(self, **vars(super().numpy()), **arrays)
 
 
