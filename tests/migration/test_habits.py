@@ -89,3 +89,9 @@ def test_mcsolver_is_mcsolve():
     torch.testing.assert_close(result.runs_expect[0].mean(0), direct.expect[0])
     with pytest.raises(ValueError, match="norm_steps"):
         tq.MCSolver(SX, [], options={"norm_steps": 5})
+
+
+def test_dtype_may_name_a_storage():
+    assert tq.Qobj(np.eye(4), dims=[2, 2], dtype="csr").issparse
+    assert not tq.Qobj(SX, dtype="dense").issparse
+    assert tq.Qobj(np.eye(4), superrep="choi", dtype="csr").superrep == "choi"

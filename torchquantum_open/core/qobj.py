@@ -36,7 +36,7 @@ class Qobj(QobjArithmetic):
         type: "ket", "bra", "oper", "operator-ket", "operator-bra" or "super". Needed only to tell
             the last three from the first three when `dims` does not.
         superrep: "choi" or "chi" if `data` is a map in that form.
-        dtype: complex128, unless it or `data` says complex64.
+        dtype: complex128, unless it or `data` says complex64; or a storage, as for `to`.
         device: by default that of a tensor, else the CPU.
     """
 

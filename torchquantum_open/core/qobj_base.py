@@ -52,6 +52,9 @@ class QobjBase:
     ) -> None:
         if isinstance(data, list | tuple) and any(hasattr(item, "dims") for item in data):
             data = self._stacked(data)
+        if isinstance(dtype, str) and dtype.lower() in _IS_SPARSE:
+            given = self.__class__(data, dims, type=type, superrep=superrep, device=device)
+            data, dtype = given.to(dtype), None
         if is_qutip_object(data):
             data = self._wrap(*from_qutip(data))
         if isinstance(data, QobjBase):
