@@ -29,6 +29,6 @@ def test_eigenpairs_and_gradient(solve):
     def compute(device):
         x = real(0.3, device, requires_grad=True)
         values, kets = solve(x)
-        return values, kets, torch.autograd.grad(values[1].real + kets[0].data.real.sum(), x)
+        return values, *kets, torch.autograd.grad(values[1].real + kets[0].data.real.sum(), x)
 
     assert_same_on_device(compute, atol=1e-9)

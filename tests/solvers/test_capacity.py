@@ -79,7 +79,7 @@ def test_cutoffs_that_outgrow_the_memory_leave_the_results_so_far():
 @pytest.mark.usefixtures("little_memory")
 def test_a_rank_that_outgrows_the_memory_leaves_the_results_so_far():
     a, times = tq.destroy(40), np.linspace(0, 1, 1001)
-    with pytest.raises(tq.SolverError, match=r"would need.*Set max_rank") as caught:
+    with pytest.raises(tq.SolverError, match=r"needs.*Set max_rank") as caught:
         tq.lr_mesolve(0 * a, tq.basis(40, 9), times, [a], e_ops=[a.dag() * a])
     result = caught.value.result
     assert len(result.times) > 1
