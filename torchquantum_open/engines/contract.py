@@ -15,6 +15,10 @@ from torchquantum_open.engines.system import Problem
 BLOCK_BYTES = 1 << 23
 # A solve whose steps are on course to outnumber this is stopped, and called stiff.
 HOPELESS_STEPS = 1e10
+# A step's share of the tolerance is its share of the duration, but no less than this.
+MIN_SHARE = 1e-6
+# Below this `atol`, only Taylor steps keep small entries from the rounding error of large ones.
+FINEST_ATOL = 1e-13
 
 
 @dataclass(frozen=True)

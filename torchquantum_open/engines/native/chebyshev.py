@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchquantum_open.engines.contract import MIN_SHARE
 from torchquantum_open.engines.native.ellipse import MAX_TERMS, Ellipse, envelope, terms_needed
 from torchquantum_open.engines.native.generator import Generator, apply
 from torchquantum_open.engines.native.jit import inlined, kernel, subroutine
@@ -39,7 +40,6 @@ from torchquantum_open.engines.native.reports import (
     read,
 )
 from torchquantum_open.engines.native.solve import Solve
-from torchquantum_open.engines.native.taylor import MIN_SHARE
 from torchquantum_open.engines.native.team import VALUES, agree, bounds, meet, owned, place, stays
 from torchquantum_open.engines.native.workspace import (
     MAX_ORDER,

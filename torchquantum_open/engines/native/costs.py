@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchquantum_open.engines.contract import HOPELESS_STEPS, Settings
+from torchquantum_open.engines.contract import FINEST_ATOL, HOPELESS_STEPS, MIN_SHARE, Settings
 from torchquantum_open.engines.native import chebyshev, ellipse, propagator, signals
 from torchquantum_open.engines.native.generator import Generator
 from torchquantum_open.engines.native.lanes import WIDTH
 from torchquantum_open.engines.native.reports import Outputs
 from torchquantum_open.engines.native.solve import Solve
-from torchquantum_open.engines.native.taylor import MIN_SHARE
 from torchquantum_open.engines.native.workspace import MAX_ORDER, Pieces
 
 # For one vector of lanes: a run of the stencil, a load and an addition, and a reflection.
@@ -33,8 +32,6 @@ _MEMBER = 1.5e-4
 _LEAST_SHARE, _LEAST_TEAMWORK = 4e-6, 1e-2
 _TAYLOR_TERMS_PER_RADIAN, _TAYLOR_TERMS_PER_PIECE = 2.7, 16
 _LADDER_BYTES = 1 << 30
-# Below this `atol`, only Taylor steps keep small entries from the rounding error of large ones.
-_FINEST_ATOL = 1e-13
 # A solve is called stiff past this many radians, if it also takes this long.
 _STIFF_RADIANS, _STIFF_SECONDS = 1e6, 60.0
 # Beyond this, the first Taylor step reports that the end is out of reach.
@@ -140,8 +137,8 @@ def _obstacles(load: Workload, recorded: bool) -> dict[str | None, str]:
     settings, shared = load.settings, None
     if recorded:
         shared = "it has no gradient in reverse mode"
-    elif settings.atol < _FINEST_ATOL:
-        shared = f"it needs an atol of at least {_FINEST_ATOL:g}"
+    elif settings.atol < FINEST_ATOL:
+        shared = f"it needs an atol of at least {FINEST_ATOL:g}"
     elif not load.radians < _HOPELESS_RADIANS:
         shared = "the problem is too stiff for it"
     if shared:

@@ -80,13 +80,17 @@ def build_generator(
     channels: np.ndarray,
     layout: Layout,
     adjoint: bool = False,
+    copies: int = 1,
 ) -> Generator:
-    """One batch member's operators, or their adjoints, mixed by the matrix `channels`."""
+    """One batch member's operators, or their adjoints, mixed by the matrix `channels`.
+
+    `copies` is how many like it will be held at once.
+    """
     subspace, values = layout.subspace, pairs.values(member)
     if adjoint:
         values, channels = values.conj(), channels.conj()
     rows = pairs.adjoint_rows if adjoint else pairs.rows
-    stencil, norms = assemble(rows, values, mixing_of(channels, pairs.sparse), subspace)
+    stencil, norms = assemble(rows, values, mixing_of(channels, pairs.sparse), subspace, copies)
     dense = _dense_pairs(pairs, member, channels, adjoint, norms)
     return Generator(
         subspace.plane, layout.size, *loosen(stencil), dense, norms, subspace.reflection

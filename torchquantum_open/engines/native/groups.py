@@ -53,8 +53,13 @@ def advance_group(common: Common, group: Group, work: Workspace, no_tape: Tape) 
     series = np.empty((MAX_ORDER + 1, group.readings.shape[1]), np.complex128)
     for k in range(len(group.states)):
         if len(group.values):
-            stencil, norms = assemble_on(
-                common.rows, group.values[k], common.mixing, common.members, common.positions
+            stencil, norms, _ = assemble_on(
+                common.rows,
+                group.values[k],
+                common.mixing,
+                common.members,
+                common.positions,
+                np.inf,
             )
         pieces, radians = Pieces(common.edges, group.polynomials[k]), 0.0
         for piece in range(len(pieces.polynomials)):

@@ -10,27 +10,32 @@ from typing import Any
 import numba
 from numba.core import event
 
+from torchquantum_open.engines.native.store import Store
+
 _ENGINE = Path(__file__).parent
+# Kernels take constants from these too, and Numba compiles the values in.
+_SHARED = ("contract.py", "watch.py")
 _KERNELS: set[Callable[..., Any]] = set()
 
 
 @cache
 def _digest(folder: Path) -> str:
-    """Of the sources that a kernel in `folder` can call: those beside it, and the engine's own."""
-    sources = sorted({*_ENGINE.glob("*.py"), *folder.glob("*.py")})
+    """Of the sources that a kernel in `folder` can use: those beside it, and the engine's own."""
+    shared = [_ENGINE.parent / name for name in _SHARED]
+    sources = sorted({*shared, *_ENGINE.glob("*.py"), *folder.glob("*.py")})
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 
 def _compile(function: Callable[..., Any], **options: bool) -> Any:
     # Numba checks only a kernel's own file for changes, though its callees are compiled into it.
     # The cache is filed under this name, so a change to any file of the engine starts a new one.
-    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    digest = _digest(Path(function.__code__.co_filename).parent)
+    function.__qualname__ += f"_{digest}"
     _KERNELS.add(function)
     jit_options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    try:
-        return numba.njit(cache=True, **jit_options)(function)
-    except RuntimeError:  # no folder can be written to
-        return numba.njit(**jit_options)(function)
+    dispatcher = numba.njit(**jit_options)(function)
+    dispatcher._cache = Store(function, digest)
+    return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:

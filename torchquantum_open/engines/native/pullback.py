@@ -9,10 +9,14 @@ from torch import Tensor
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.engines.contract import Block
 from torchquantum_open.engines.native.forward import make_tape
+from torchquantum_open.engines.native.lanes import WIDTH
+from torchquantum_open.engines.native.quadrature import NODE_ROWS
 from torchquantum_open.engines.native.reports import CLOCK_SIZE, raise_any_failure
 from torchquantum_open.engines.native.run import Run
 from torchquantum_open.engines.native.sweep import Plan, Sweep
 from torchquantum_open.engines.native.threads import run_members
+from torchquantum_open.engines.native.workspace import workspace_bytes
+from torchquantum_open.engines.room import require_bytes
 
 # The batch's checkpoints get this much memory, but each member has room for a few dozen. Longer
 # runs thin them, and the sweep fills each gap from a tape of the same size.
@@ -27,6 +31,12 @@ class Recording:
         self.plan = Plan(run, wanted)
         fitting = _TAPE_BYTES // run.states.nbytes
         capacity = min(max(fitting, _MIN_CHECKPOINTS), _MAX_CHECKPOINTS) // 2 * 2
+        # A sweep has a second workspace, its nodes, and two vectors of sums for each run.
+        sweep = workspace_bytes(run.layout.size, run.polynomials)
+        sweep += 16 * NODE_ROWS * run.subspace.plane
+        sweep += 16 * WIDTH * len(self.plan.pattern.runs) * bool(self.plan.pattern_mixing.any())
+        needed = run.bytes + capacity * run.states.nbytes + run.threads_at_work * sweep
+        require_bytes(needed, "for the checkpoints and work vectors of its gradient")
         self.tapes = [make_tape(capacity, run.layout.size) for _ in run.members]
 
     def solve(self) -> Block:

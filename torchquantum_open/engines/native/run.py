@@ -25,13 +25,22 @@ from torchquantum_open.engines.native.reports import (
 )
 from torchquantum_open.engines.native.solve import Solve
 from torchquantum_open.engines.native.threads import run_members
-from torchquantum_open.engines.native.workspace import Control, Pieces, Workspace, make_workspace
+from torchquantum_open.engines.native.workspace import (
+    Control,
+    Pieces,
+    Workspace,
+    make_workspace,
+    workspace_bytes,
+)
+from torchquantum_open.engines.room import require_bytes
 from torchquantum_open.engines.system import Problem
 
 # Errors are weighed at the start of a step, and an entry can shrink by this factor before its end.
 _DECAY_IN_A_STEP = 1e3
 # Batches of at least this many go in groups of about as many, which hold at most so many values.
 _GROUP, _GROUP_VALUES = 32, 1 << 18
+# About what Python's objects for a batch member take, and the indices for an entry of the state.
+_MEMBER_BYTES, _INDEX_BYTES = 400, 16
 
 
 def make_control(settings: Settings, scale: float, dtype: torch.dtype) -> Control:
@@ -42,15 +51,22 @@ def make_control(settings: Settings, scale: float, dtype: torch.dtype) -> Contro
 
 
 class Run:
-    """Every batch member's state and clock, and what they share. The arithmetic is float64."""
+    """Every batch member's state and clock, and what they share. The arithmetic is float64.
+
+    Attributes:
+        bytes: about the memory that it takes, apart from its generators.
+    """
 
     def __init__(
         self, problem: Problem, wanted: Sequence[bool], settings: Settings, monitor: Monitor
     ) -> None:
         self.problem, self.settings, self.monitor = problem, settings, monitor
         self.batch_shape = problem.batch_shape
-        self.members = list(product(*map(range, self.batch_shape)))
         system, (n, m) = problem.system, problem.state.shape[-2:]
+        count = math.prod(self.batch_shape)
+        # Each member's final state, and the indices that number the entries.
+        reported = count * (_MEMBER_BYTES + 16 * n * m) + _INDEX_BYTES * n * m
+        require_bytes(reported, "to lay out its states")
         self.pairs = Pairs(system.terms, n, m, wanted[1:])
 
         start = host_array(problem.state).reshape(*problem.state.shape[:-2], n * m)
@@ -58,12 +74,6 @@ class Run:
         self.subspace = Subspace(self.pairs, occupied, system.hermitian_block)
         start = start.take(self.subspace.members, axis=-1)
         self.layout = Layout(self.subspace, self.subspace.is_hermitian(start))
-        self.states = np.empty((len(self.members), self.layout.size))
-        self.states.reshape(*self.batch_shape, self.layout.size)[...] = self.layout.encode(start)
-        self.cancelled = np.zeros(1, np.bool_)
-        self.controls = [self.control(scale) for scale in np.abs(self.states).max(axis=1).tolist()]
-        self.clocks = np.zeros((len(self.members), CLOCK_SIZE))
-        self.clocks[:, TIME] = problem.times[0]
 
         if system.table is None:
             self.edges, self.table = problem.times[[0, -1]], np.zeros((1, 0, 1))
@@ -71,6 +81,19 @@ class Run:
             self.edges = np.ascontiguousarray(system.table.edges)
             self.table = host_array(system.table.polynomials)
         self.polynomials, self.channels = real_channels(self.table)
+
+        self.threads_at_work = min(count, torch.get_num_threads())
+        self.bytes = reported + 16 * count * self.layout.size
+        self.bytes += self.threads_at_work * workspace_bytes(self.layout.size, self.polynomials)
+        require_bytes(self.bytes, "for its states and work vectors")
+
+        self.members = list(product(*map(range, self.batch_shape)))
+        self.states = np.empty((count, self.layout.size))
+        self.states.reshape(*self.batch_shape, self.layout.size)[...] = self.layout.encode(start)
+        self.cancelled = np.zeros(1, np.bool_)
+        self.controls = [self.control(scale) for scale in np.abs(self.states).max(axis=1).tolist()]
+        self.clocks = np.zeros((count, CLOCK_SIZE))
+        self.clocks[:, TIME] = problem.times[0]
         self._alike = not self.pairs.batched and self.polynomials.ndim == 3
         self._generators: dict[int, Generator] = {}
         self._workloads: dict[int, costs.Workload] = {}
@@ -83,8 +106,9 @@ class Run:
     def generator(self, index: int) -> Generator:
         key = index if self.pairs.batched else 0
         if key not in self._generators:
+            copies = len(self.members) if self.pairs.batched else 1
             self._generators[key] = build_generator(
-                self.pairs, self.members[key], self.channels, self.layout
+                self.pairs, self.members[key], self.channels, self.layout, copies=copies
             )
         return self._generators[key]
 
@@ -128,6 +152,8 @@ class Run:
         problem, size, count = self.problem, self.layout.size, len(self.members)
         times, keep = problem.times[first:last].copy(), problem.keep[first:last]
         slots = np.where(keep, keep.cumsum() - 1, -1)
+        entries = problem.functionals.shape[0] * len(times)
+        require_bytes(self.bytes + 16 * count * entries, "for its expectation values")
         readings = np.zeros((count, problem.functionals.shape[0], len(times)), np.complex128)
         kept = np.empty((count, np.count_nonzero(keep), size))
         shared = None if problem.functionals.batch_shape else self.functionals(0, self.layout)

@@ -22,6 +22,7 @@ from torchquantum_open.engines.native.lanes import (
 )
 from torchquantum_open.engines.native.layout import Subspace
 from torchquantum_open.engines.native.pairs import Rows, entries_of
+from torchquantum_open.engines.room import AMPLE_BYTES, require_bytes, room
 
 # A vector of weights is hashed through its product with these unrelated numbers.
 _PROBE = np.sin(np.arange(1.0, WIDTH + 1) ** 2)
@@ -149,9 +150,17 @@ def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
 
 @allocating_kernel
 def assemble_on(
-    rows: Rows, values: np.ndarray, mixing: np.ndarray, members: np.ndarray, positions: np.ndarray
-) -> tuple[Stencil, np.ndarray]:
-    """`assemble`, as a kernel can call it."""
+    rows: Rows,
+    values: np.ndarray,
+    mixing: np.ndarray,
+    members: np.ndarray,
+    positions: np.ndarray,
+    budget: float,
+) -> tuple[Stencil, np.ndarray, float]:
+    """`assemble`, as a kernel can call it, and 0.
+
+    If it is on course to exceed `budget` bytes, it gives up and returns that size for the 0.
+    """
     chunks = max(1, -(-len(members) // WIDTH))
     sources, longest = (chunks + 1) * WIDTH, _longest_row(rows)
     draft = _Draft(
@@ -171,8 +180,14 @@ def assemble_on(
     weights = np.empty(0, np.float64)
     starts[0] = run = free = np.int64(0)
     for channel in range(len(mixing)):
-        norms[channel] = 0.0
+        norms[channel], earlier = 0.0, run + free
         for chunk in range(chunks):
+            # Weights repeat, so only a fair part of the budget shows the course. An array that
+            # grows is held twice.
+            if chunk and 16.0 * (run + free) > budget / 16:
+                expected = 16.0 * (earlier + (run + free - earlier) * chunks / chunk)
+                if expected > budget:
+                    return Stencil(chunks, starts, runs[:0], weights[:0]), norms, expected
             own = members[chunk * WIDTH : (chunk + 1) * WIDTH]
             used = _draft_chunk(rows, values, mixing[channel], own, positions, draft)
             if run + 2 * used + 2 > len(runs):
@@ -194,17 +209,25 @@ def assemble_on(
                 run += 1
                 starts[2 * (channel * chunks + chunk) + part + 1] = run
             norms[channel] = max(norms[channel], row_sum)
-    return Stencil(chunks, starts, runs[:run], weights[:free]), norms
+    return Stencil(chunks, starts, runs[:run], weights[:free]), norms, 0.0
 
 
 def assemble(
-    rows: Rows, values: np.ndarray, mixing: np.ndarray, subspace: Subspace
+    rows: Rows, values: np.ndarray, mixing: np.ndarray, subspace: Subspace, copies: int = 1
 ) -> tuple[Stencil, np.ndarray]:
     """The operators Σₚ mixing[channel, p] · pair p on the subspace, and a bound on each one's norm.
 
     It goes straight from the factors to the runs, so a Liouvillian's entries are never all held.
+    It is refused unless `copies` of its size would fit in memory.
     """
-    return assemble_on(rows, values, mixing, subspace.members, subspace.positions)
+    members, positions = subspace.members, subspace.positions
+    purpose = "for the entries of its generator"
+    # However few the entries, each chunk has two lists for each channel, with a start and an end.
+    require_bytes(32 * copies * len(mixing) * (len(members) // WIDTH), purpose)
+    budget = float(max(room() / copies, AMPLE_BYTES))
+    stencil, norms, expected = assemble_on(rows, values, mixing, members, positions, budget)
+    require_bytes(copies * expected, purpose)
+    return stencil, norms
 
 
 @inlined

@@ -11,6 +11,7 @@ give the solution anywhere inside the step, which makes output times free.
 
 import numpy as np
 
+from torchquantum_open.engines.contract import MIN_SHARE
 from torchquantum_open.engines.native.generator import Generator, apply
 from torchquantum_open.engines.native.jit import inlined, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH, largest, load, raise_peak, splat, store
@@ -33,8 +34,6 @@ from torchquantum_open.engines.native.workspace import (
 TERMS_AT_ONCE = 8
 # The largest h‖G‖ to try: far more than a step can reach, but its terms cannot overflow.
 _MAX_REACH = 1e3
-# A step's share of the tolerance is its share of the duration, but no less than this.
-MIN_SHARE = 1e-6
 
 
 @inlined

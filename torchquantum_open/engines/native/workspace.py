@@ -27,6 +27,7 @@ from torchquantum_open.engines.native.team import (
     owned,
     place,
 )
+from torchquantum_open.engines.room import require_bytes
 
 # Beyond this order a Taylor step grows no faster than its cost, and cancellation begins to matter.
 MAX_ORDER = 30
@@ -73,9 +74,16 @@ def team_for(
     return form_team(size, generator.plane, 2 + pieces.polynomials.shape[1], cancelled, seconds)
 
 
+def workspace_bytes(size: int, polynomials: np.ndarray) -> int:
+    """Of the work vectors for a state of `size` numbers and these real coefficients."""
+    channels, width = polynomials.shape[-2:]
+    return int(8 * (PRODUCTS + channels * width) * size)
+
+
 def make_workspace(generator: Generator, pieces: Pieces, cancelled: np.ndarray) -> Workspace:
     """For a thread that works alone."""
     _, channels, width = pieces.polynomials.shape
+    require_bytes(workspace_bytes(generator.size, pieces.polynomials), "for its work vectors")
     stride, dense = generator.size + WIDTH, generator.dense
     return Workspace(
         team_for(1, generator, pieces, cancelled)[0],

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from torchquantum_open.engines.contract import Block, Monitor, Pullback, Settings
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch import adjoint, taylor_adjoint
+from torchquantum_open.engines.torch.forward import STEP_STATES, require_states
 from torchquantum_open.engines.torch.forward import integrate as integrate
 from torchquantum_open.engines.torch.methods import BY_NAME
 from torchquantum_open.engines.torch.propagator import refusal
@@ -28,5 +29,7 @@ def record(
     """Solve for all times, and keep what the method's adjoint needs."""
     if settings.method == "propagator":
         raise refusal("it has no adjoint")
+    states = 2 * STEP_STATES + taylor_adjoint.LEAST_CHECKPOINTS
+    require_states(problem, states, "for the checkpoints and work vectors of its gradient")
     run = adjoint.record if settings.method in BY_NAME else taylor_adjoint.record
     return run(problem, wanted, settings, monitor)

@@ -15,6 +15,7 @@ from torchquantum_open.engines.contract import (
     Monitor,
     Settings,
 )
+from torchquantum_open.engines.room import require_bytes
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch.condense import DIFFERENTIATED_ENTRIES, PLAIN_ENTRIES, condense
 from torchquantum_open.engines.torch.control import StepControl
@@ -26,16 +27,26 @@ from torchquantum_open.engines.torch.stepper import Stepper
 from torchquantum_open.engines.torch.taylor import Taylor
 
 _LONG_RADIANS, _LONG_FACTOR = 100.0, 8
+# A step of a large state holds about this many like it: its terms or stages, listed and stacked.
+STEP_STATES = 26
 
 
 def integrate(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Block]:
     """Yield blocks that cover `problem.times`, differentiable in any tensor that is tracked."""
+    require_states(problem, STEP_STATES, "for its work vectors")
     # A copy is tracked only if derivatives are being recorded now.
     if any(is_tracked(tensor) and is_tracked(tensor.clone()) for tensor in problem.tensors()):
         states = _states(condense(problem, DIFFERENTIATED_ENTRIES), settings, monitor, True)
     else:
         states = plain_states(problem.plain(), settings, monitor)
     yield from blocks(problem, states)
+
+
+def require_states(problem: Problem, count: int, purpose: str) -> None:
+    """Refuse a solve that cannot hold `count` states of the whole batch."""
+    state = problem.state
+    entries = math.prod(problem.batch_shape) * math.prod(state.shape[-2:])
+    require_bytes(count * entries * state.element_size(), purpose, state.device)
 
 
 def plain_states(problem: Problem, settings: Settings, monitor: Monitor) -> Iterator[Tensor]:

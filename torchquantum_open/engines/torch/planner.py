@@ -13,14 +13,12 @@ import numpy as np
 
 from torchquantum_open.core.tracking import outside_transforms
 from torchquantum_open.engines.bounds import term_norm
-from torchquantum_open.engines.contract import IntegrationFailure, Settings
+from torchquantum_open.engines.contract import MIN_SHARE, IntegrationFailure, Settings
 from torchquantum_open.engines.system import LinearSystem
 
 _MAX_ORDER = 24
-# A step's share of the tolerance is its share of the duration, but no less than this.
-MIN_SHARE = 1e-6
 # More steps than this could never be taken from Python.
-_HOPELESS_STEPS = 1e8
+_MOST_STEPS = 1e8
 
 
 class Step(NamedTuple):
@@ -69,7 +67,7 @@ class Planner:
         self, piece: int, length: float, most: int = _MAX_ORDER
     ) -> tuple[int, int]:
         parts = max(1, length * self._rates[piece, 0] / 4, length / self._settings.max_step)
-        while parts < _HOPELESS_STEPS:
+        while parts < _MOST_STEPS:
             if order := self._order(piece, length / math.ceil(parts), most):
                 return math.ceil(parts), order
             parts = max(1.25 * parts, parts + 1)

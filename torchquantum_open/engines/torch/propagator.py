@@ -16,7 +16,7 @@ from torch import Tensor
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.matrix import Sparse
 from torchquantum_open.core.tracking import outside_transforms, plain
-from torchquantum_open.engines.contract import BLOCK_BYTES, Monitor, Settings
+from torchquantum_open.engines.contract import BLOCK_BYTES, FINEST_ATOL, Monitor, Settings
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch.control import peak
 from torchquantum_open.engines.torch.pieces import cut
@@ -27,8 +27,6 @@ from torchquantum_open.engines.torch.taylor import Step
 _ORDER = 20
 # The lowest rung's series, and then the ladder, hold a few dozen matrices of this size at most.
 _MATRIX_BYTES = 1 << 24
-# Below this, an entry could be smaller than the rounding of the products that make it.
-_FINEST_ATOL = 1e-13
 # In multiply-adds of a dense product: calling any operation, and one entry of a sparse product.
 _CALL, _SPARSE_ENTRY = 3e4, 8
 _TAYLOR_TERMS_PER_RADIAN = 4
@@ -58,8 +56,8 @@ def _obstacle(problem: Problem, settings: Settings) -> str | None:
         return "the equation depends on time"
     if settings.max_step < math.inf or settings.max_steps < math.inf:
         return "it takes no steps for max_step or nsteps to limit"
-    if settings.atol < _FINEST_ATOL:
-        return f"it needs an atol of at least {_FINEST_ATOL:g}"
+    if settings.atol < FINEST_ATOL:
+        return f"it needs an atol of at least {FINEST_ATOL:g}"
     n = problem.state.shape[-2]
     factored = any(term.right is not None for term in problem.system.terms)
     if factored or 16 * math.prod(problem.batch_shape) * n * n > _MATRIX_BYTES:

@@ -15,11 +15,17 @@ from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.tracking import outside_transforms, plain
-from torchquantum_open.engines.contract import BLOCK_BYTES, IntegrationFailure, Monitor, Settings
+from torchquantum_open.engines.contract import (
+    BLOCK_BYTES,
+    MIN_SHARE,
+    IntegrationFailure,
+    Monitor,
+    Settings,
+)
 from torchquantum_open.engines.system import Problem
 from torchquantum_open.engines.torch.control import Limits, Tolerance, peak
 from torchquantum_open.engines.torch.pieces import Piece, cut, edges
-from torchquantum_open.engines.torch.planner import MIN_SHARE, Planner
+from torchquantum_open.engines.torch.planner import Planner
 from torchquantum_open.engines.torch.recurrence import Recurrence
 
 # Longer series cancel too much for their precision.

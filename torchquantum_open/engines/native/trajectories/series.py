@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchquantum_open.engines.contract import MIN_SHARE
 from torchquantum_open.engines.native.jit import inlined, subroutine
 from torchquantum_open.engines.native.lanes import WIDTH, largest, load, raise_peak, splat, store
-from torchquantum_open.engines.native.taylor import MIN_SHARE, accurate_fraction
+from torchquantum_open.engines.native.taylor import accurate_fraction
 from torchquantum_open.engines.native.trajectories.algebra import (
     act_shifted,
     add_multiple,

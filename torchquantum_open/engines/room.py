@@ -1,0 +1,24 @@
+"""Refusing a solve whose working memory the device does not have."""
+
+import torch
+
+from torchquantum_open.core.arguments import CPU
+from torchquantum_open.core.matrix.checks import _memory
+
+# Less than this is not worth a look at the size of the memory.
+AMPLE_BYTES = 1 << 22
+
+
+def room(device: torch.device = CPU) -> float:
+    """The bytes that `device` has."""
+    return _memory(device)
+
+
+def require_bytes(needed: float, purpose: str, device: torch.device = CPU) -> None:
+    """Raise if `needed` bytes for `purpose`, a phrase such as "for its checkpoints", cannot fit."""
+    if needed > AMPLE_BYTES and needed > room(device):
+        raise ValueError(
+            f"this solve needs {needed / 2**30:,.1f} GiB {purpose}, where {device} has "
+            f"{room(device) / 2**30:,.1f} GiB; use a smaller space or batch, or for a large "
+            "density matrix mcsolve or lr_mesolve"
+        )
