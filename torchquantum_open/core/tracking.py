@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch import eager_transforms
 from torch._functorch.pyfunctorch import (
     temporarily_clear_interpreter_stack,
     temporarily_pop_interpreter_stack,
@@ -102,24 +103,49 @@ def host_array(tensor: Tensor) -> np.ndarray:
         return tensor.numpy(force=True)
 
 
+def _forward_transforms() -> int:
+    """How many of `torch.func`'s forward-mode transforms this thread is in."""
+    layers = _functorch.get_interpreter_stack() or ()
+    return sum(layer.key() == _functorch.TransformType.Jvp for layer in layers)
+
+
+def require_sole_forward_mode() -> None:
+    """Refuse `torch.func.jvp` in two threads at once, where torch gives zeros without a word.
+
+    The thread that comes second borrows the first one's tangents' storage, and loses it when that
+    one leaves. At any later time, either the first is still counted or the storage is gone.
+    """
+    own = _forward_transforms()
+    if own and (own < eager_transforms.JVP_NESTING or forward_ad._current_level < 0):
+        raise RuntimeError(
+            "torch keeps one forward mode for the whole process, and another thread has used it "
+            "during this call; hold a lock around jvp, jacfwd and hessian, or use reverse mode"
+        )
+
+
 def first_order_only(tensor: Tensor, reason: str) -> Tensor:
     """`tensor`, except that a second derivative through it raises an error that gives `reason`."""
     message = f"second derivatives are not available: {reason}"
-    transforms = [layer.key() for layer in _functorch.get_interpreter_stack() or ()]
     # Torch does not differentiate a Function's jvp in forward mode, so the fence would not fire.
-    if transforms.count(_functorch.TransformType.Jvp) > 1:
+    if _forward_transforms() > 1:
         raise RuntimeError(message)
-    return _Fence.apply(tensor, tensor, message, 1)
+    return fenced(tensor, tensor, message, orders=1)
 
 
 def not_differentiable(tensor: Tensor, anchor: Tensor, message: str) -> Tensor:
     """`tensor`, which depends on what `anchor` does; a derivative through it raises `message`."""
-    return _Fence.apply(tensor, anchor, message, 0) if is_varied(anchor) else tensor
+    return fenced(tensor, anchor, message, orders=0) if is_varied(anchor) else tensor
+
+
+def fenced(tensor: Tensor, anchor: Tensor, message: str, orders: int) -> Tensor:
+    """`tensor`, differentiable `orders` times; one more raises `message`.
+
+    `anchor` ties it to what was varied, so that the refusal is met rather than a zero.
+    """
+    return _Fence.apply(tensor, anchor, message, orders)
 
 
 class _Fence(torch.autograd.Function):
-    """The identity, differentiable `orders` more times. `anchor` ties it to what was varied."""
-
     generate_vmap_rule = True
 
     @staticmethod

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torchquantum_open.core.matrix import Sparse
-from torchquantum_open.core.tracking import is_tracked
+from torchquantum_open.core.tracking import is_tracked, require_sole_forward_mode
 from torchquantum_open.engines.autograd import differentiable_block
 from torchquantum_open.engines.contract import Block, Engine, IntegrationFailure, Monitor, Settings
 from torchquantum_open.engines.draws import Draws
@@ -29,8 +29,16 @@ def _load(name: str) -> Engine:
     return cast(Engine, import_module(f"torchquantum_open.engines.{name}"))
 
 
+@cache
+def _part(name: str, part: str) -> Any:
+    # The engine first: a thread that began a part while another was still importing the engine
+    # would leave one of them with half a module.
+    _load(name)
+    return import_module(f"torchquantum_open.engines.{name}.{part}")
+
+
 def _trajectories(name: str) -> Any:
-    return import_module(f"torchquantum_open.engines.{name}.trajectories")
+    return _part(name, "trajectories")
 
 
 def _methods(name: str, kind: str | None) -> tuple[str, ...]:
@@ -41,6 +49,7 @@ def resolve(
     settings: Settings, device: torch.device, tracked: bool, kind: str | None = None
 ) -> Settings:
     """`settings` with the engine and the method that will run, for a process of `kind` if any."""
+    require_sole_forward_mode()
     obstacle = None
     if device.type != "cpu":
         obstacle = f"it runs on the CPU, and the operators are on {device}"
@@ -84,7 +93,7 @@ def crossings(
     problem: Problem, gauges: Sequence[Gauge], bearings: Bearings, settings: Settings
 ) -> np.ndarray:
     """Watch the gauges in the native engine's kernel, which alone can; see there."""
-    watching = import_module("torchquantum_open.engines.native.watching")
+    watching = _part("native", "watching")
     return cast(np.ndarray, watching.crossings(problem, gauges, bearings, settings))
 
 
@@ -98,7 +107,7 @@ def jump_crossings(
 
 def quadratic_forms(operator: Sparse, kets: torch.Tensor) -> torch.Tensor:
     """By the native engine, for plain tensors on the CPU; see there."""
-    forms = import_module("torchquantum_open.engines.native.forms")
+    forms = _part("native", "forms")
     return cast(torch.Tensor, forms.quadratic_forms(operator, kets))
 
 

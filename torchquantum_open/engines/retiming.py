@@ -3,14 +3,12 @@
 With δ = t − t.detach(), whose value is 0: Y(t) = Y + δ GY + δ²/2 (G² + Ġ) Y, to second order.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchquantum_open.core.table import Table, sliver_width
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import fenced, host_array
 from torchquantum_open.engines.system import LinearSystem
 
 
@@ -58,7 +56,9 @@ def _shifted(system: LinearSystem, states: Tensor, times: Tensor, direction: int
     curvature = generate(rate, values, constant=True) + direction * generate(
         states, slopes, constant=False
     )
-    return states + delta * (rate + delta / 2 * curvature) + _Remainder.apply(delta, 2)
+    message = "derivatives to tlist and saveat are available up to second order"
+    left_out = 0 * fenced(delta, delta, message, orders=2)
+    return states + delta * (rate + delta / 2 * curvature) + left_out
 
 
 def _coefficients(
@@ -90,29 +90,3 @@ def _on_pieces(table: Table, pieces: np.ndarray, times: np.ndarray, share: np.nd
     polynomials = table.polynomials[..., torch.from_numpy(pieces), :, :]
     weights = torch.from_numpy(powers).to(polynomials.device, polynomials.dtype)
     return torch.einsum("...tkj,dtj->dt...k", polynomials, weights)
-
-
-class _Remainder(torch.autograd.Function):
-    """The terms left out: zero, as are its first `orders` derivatives. The next one is refused."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(delta: Tensor, orders: int) -> Tensor:
-        if orders < 0:
-            raise RuntimeError("derivatives to tlist and saveat are available up to second order")
-        return torch.zeros_like(delta)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
-        delta, ctx.orders = inputs
-        ctx.save_for_backward(delta)
-        ctx.save_for_forward(delta)
-
-    @staticmethod
-    def backward(ctx: Any, given: Tensor) -> tuple[Tensor, None]:
-        return _Remainder.jvp(ctx, given, None), None
-
-    @staticmethod
-    def jvp(ctx: Any, given: Tensor, _: None) -> Tensor:
-        return given * _Remainder.apply(*ctx.saved_tensors, ctx.orders - 1)

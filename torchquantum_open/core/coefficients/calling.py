@@ -1,6 +1,5 @@
 """Calling a function written for one time at many times, as fast as is safe."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,6 +12,7 @@ from torch import Tensor
 from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients.lanes import Lanes
 from torchquantum_open.core.coefficients.recording import NUMBERS, Formula, compute, record
+from torchquantum_open.core.quiet import ignoring
 from torchquantum_open.core.tracking import host_array, is_varied
 
 # From float64 times of shape (n,) to values of shape (*batch, n), in the precision computed.
@@ -86,9 +86,11 @@ class Caller:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Silence what comes of our choice of `t`. Values that are not finite are reported later."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "__array", DeprecationWarning)
-        warnings.filterwarnings("ignore", "Converting a tensor|There is a performance drop")
+    with (
+        ignoring("__array", DeprecationWarning),
+        ignoring("Converting a tensor|There is a performance drop"),
+        np.errstate(all="ignore"),
+    ):
         yield
 
 

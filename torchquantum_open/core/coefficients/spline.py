@@ -51,7 +51,7 @@ def _response(knots: bytes) -> np.ndarray:
 
     Remembered by the knots' exact values, because training asks for the same ones at every step.
     """
-    from scipy.linalg.lapack import dgtsv
+    from scipy.linalg import lapack
 
     widths = np.diff(np.frombuffer(knots))
     rises = np.eye(len(widths))
@@ -65,7 +65,7 @@ def _response(knots: bytes) -> np.ndarray:
     diagonal[-1] += widths[-1] * (1 + tail)
     upper[0] -= widths[0] * head
     lower[-1] -= widths[-1] * tail
-    inner = dgtsv(lower, diagonal, upper, np.diff(rises / widths).T)[3].T
+    inner = lapack.dgtsv(lower, diagonal, upper, np.diff(rises / widths).T)[3].T
     start = inner[:, :1] + head * (inner[:, :1] - inner[:, 1:2])
     end = inner[:, -1:] + tail * (inner[:, -1:] - inner[:, -2:-1])
     curvature = np.concatenate([start, inner, end], 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -51,8 +52,18 @@ class Watch(TorchFunctionMode):
         # Keyed by id, with the tensor kept alive so that the id is not reused.
         self._stand_ins: dict[int, tuple[Tensor, Tensor]] = {}
         self._made: dict[int, Tensor] = {}
+        # What the function has kept from its earlier calls.
+        self._kept: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
         self._transforms: list[Any] = []
-        self._first_node = _next_node()
+        # The numbers of the autograd nodes that were made out of our sight. Each thread counts its
+        # own, so a tensor from another may well have a number that we have seen taken.
+        self._unseen_nodes: set[int] = set()
+        self._last_seen = 0
+
+    def __enter__(self) -> "Watch":
+        self._last_seen = _next_node()
+        super().__enter__()
+        return self
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
@@ -61,6 +72,7 @@ class Watch(TorchFunctionMode):
             with temporarily_clear_interpreter_stack() as self._transforms, torch.enable_grad():
                 yield
         finally:
+            self._kept.update(self._made)
             self._made.clear()
 
     @contextmanager
@@ -92,8 +104,28 @@ class Watch(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        first = _next_node()
+        self._unseen_nodes.update(range(self._last_seen, first))
+        try:
+            result = self._call(func, args, kwargs or {})
+        finally:
+            self._last_seen = _next_node()
+        if _functorch.peek_interpreter_stack() is not None:
+            self._adopt_contents([result, args[:1]], range(first, self._last_seen))
+        return result
+
+    def _adopt_contents(self, value: Any, nodes: range) -> None:
+        """Adopt what a transform will unwrap from `value`, if one of `nodes` made or changed it."""
+        for item in value if isinstance(value, tuple | list) else ():
+            self._adopt_contents(item, nodes)
+        while isinstance(value, Tensor) and _functorch.is_functorch_wrapped_tensor(value):
+            value = _functorch.get_unwrapped(value)
+            if value.grad_fn is not None and value.grad_fn._sequence_nr() in nodes:
+                self._adopt(value)
+
+    def _call(self, func: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         if _in_custom_function():
-            return self._within_custom_function(func, args, kwargs or {})
+            return self._within_custom_function(func, args, kwargs)
         # What the user detaches must stay put when the stand-ins are nudged.
         if func in _DETACHERS and args and self._is_foreign(args[0]):
             return self._adopt(_bare(args[0]))
@@ -124,7 +156,11 @@ class Watch(TorchFunctionMode):
     def _is_foreign(self, value: Any) -> bool:
         if not isinstance(value, Tensor) or id(value) in self._made:
             return False
-        return id(value) in self._stand_ins or (is_tracked(value) and not self._made_unseen(value))
+        if id(value) in self._stand_ins:
+            return True
+        if not is_tracked(value) or (id(value) in self._kept and value.grad_fn is not None):
+            return False
+        return not self._made_unseen(value)
 
     def _made_unseen(self, tensor: Tensor) -> bool:
         """Whether `tensor` was made by a transform or a custom Function, which pass us by."""
@@ -134,7 +170,10 @@ class Watch(TorchFunctionMode):
             # A wrapper that has outlived its transform has a negative level.
             return not self._transforms and _functorch.maybe_get_level(tensor) > 0
         node = tensor.grad_fn
-        return node is not None and self._first_node <= node._sequence_nr() < _next_node()
+        if node is None or node._sequence_nr() not in self._unseen_nodes:
+            return False
+        self._adopt(tensor)  # A change in place would give it another node.
+        return True
 
     def retire(self) -> None:
         """Make it an error for a later backward pass to reach a stand-in."""

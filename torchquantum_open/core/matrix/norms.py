@@ -2,7 +2,7 @@
 
 from math import inf
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch.autograd import forward_ad
 
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.storage import Dense, Matrix, sum_at
-from torchquantum_open.core.tracking import is_tracked, plain
+from torchquantum_open.core.tracking import fenced, is_tracked, plain
 
 
 def norm(matrix: Matrix, kind: str | float | None) -> Tensor:
@@ -79,38 +79,25 @@ class _TiedSingularValues(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        left, means, right = _Frames.apply(*ctx.saved_tensors)
+        left, means, right = _frames(*ctx.saved_tensors)
         return (left * (grad.unsqueeze(-2) @ means)) @ right
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
-        left, means, right = _Frames.apply(*ctx.saved_tensors)
+        left, means, right = _frames(*ctx.saved_tensors)
         with forward_ad._set_fwd_grad_enabled(True):  # for an outer jvp through `tangent`
             slopes = (left.conj() * (tangent @ right.mH)).sum(-2, keepdim=True).real
             return (slopes @ means).squeeze(-2)
 
 
-class _Frames(torch.autograd.Function):
+def _frames(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Singular vectors, and between them the matrix that averages over each group of ties."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        left, values, right = torch.linalg.svd(a, full_matrices=False)
-        groups = _gaps(values).flip(-1).cumsum(-1).flip(-1)  # group 0 holds the zeros
-        tied = (groups.unsqueeze(-1) == groups.unsqueeze(-2)).to(values.dtype)
-        return left, tied / tied.sum(-1, keepdim=True) * (groups > 0).unsqueeze(-1), right
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
-        """Nothing is kept, as both derivatives are refused."""
-
-    @staticmethod
-    def backward(ctx: Any, *changes: Tensor) -> NoReturn:
-        raise RuntimeError(
-            "second derivatives are not available where singular values are equal or zero; "
-            "the Frobenius norm, and for a positive operator the trace, have them"
-        )
-
-    jvp = backward
+    left, values, right = torch.linalg.svd(plain(a), full_matrices=False)
+    groups = _gaps(values).flip(-1).cumsum(-1).flip(-1)  # group 0 holds the zeros
+    tied = (groups.unsqueeze(-1) == groups.unsqueeze(-2)).to(values.dtype)
+    means = tied / tied.sum(-1, keepdim=True) * (groups > 0).unsqueeze(-1)
+    message = (
+        "second derivatives are not available where singular values are equal or zero; "
+        "the Frobenius norm, and for a positive operator the trace, have them"
+    )
+    return fenced(left, a, message, orders=0), means, right

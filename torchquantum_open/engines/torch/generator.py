@@ -1,6 +1,5 @@
 """Evaluates the right-hand side Σₖ cₖ Aₖ Y Bₖ."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import TypeGuard
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.matrix import Matrix, Sparse
+from torchquantum_open.core.quiet import ignoring
 from torchquantum_open.engines.system import Term
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -125,8 +125,7 @@ def _compressed(matrix: Sparse) -> Tensor:
         torch.tensor(indices, dtype=torch.int32, device=matrix.device)
         for indices in (matrix.pattern.indptr, matrix.pattern.cols)
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with ignoring("Sparse CSR tensor support is in beta"):
         return torch.sparse_csr_tensor(
             starts,
             columns,
