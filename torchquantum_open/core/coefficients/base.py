@@ -1,18 +1,21 @@
-"""What every coefficient can do, and the two simplest ones: constants and products."""
+"""What every coefficient can do, and the simplest ones: constants, products and sums."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
+from torchquantum_open.core.arguments import as_number, tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients.lanes import Lanes
 from torchquantum_open.core.coefficients.pieces import Pieces, Window
 from torchquantum_open.core.module import Module
+from torchquantum_open.core.qobj import Qobj
+from torchquantum_open.core.tracking import host_array
 
 Arguments = Mapping[str, Any]
 # A coefficient that is not a product, and whether it enters conjugated.
@@ -39,12 +42,22 @@ class Survey:
 
 
 class Coefficient(Module):
-    """A number, or a batch of them, that depends on time."""
+    """A number, or a batch of them, that depends on time.
+
+    Sums and products, also with numbers and tensors, share the parameters of their operands.
+    """
 
     _name = "the coefficient"
+    # Makes NumPy hand `array * coefficient` over to us.
+    __array_ufunc__ = None
 
-    def forward(self, t: Any) -> Any:
-        """The value at `t`, a number or an array of any shape; batch axes come first."""
+    def forward(self, t: Any, args: Arguments | None = None, **named: Any) -> Any:
+        """The value at `t`, a number or an array of any shape; batch axes come first.
+
+        `args` and keywords replace arguments for this call.
+        """
+        if args is not None or named:
+            return self.replace_arguments(args, **named)(t)
         if isinstance(t, Lanes):
             return Lanes(self.sample(t.times()))
         times = widen(to_tensor(t, "t", self._device()))
@@ -70,14 +83,43 @@ class Coefficient(Module):
         """
         return self
 
+    def replace_arguments(self, _args: Arguments | None = None, **named: Any) -> "Coefficient":
+        """This coefficient with other values for some of its `args`, given in a dict or by name."""
+        return self.bind({**named, **checked_args(_args)})
+
     def conj(self) -> "Coefficient":
         """The complex conjugate, sharing this one's parameters."""
         return Product([(base, not conjugated) for base, conjugated in self._factors()])
 
-    def __mul__(self, other: "Coefficient") -> "Coefficient":
-        if not isinstance(other, Coefficient):
-            return NotImplemented
-        return Product(self._factors() + other._factors())
+    def __mul__(self, other: Any) -> Any:
+        """A coefficient; with a `Qobj`, a `QobjEvo`."""
+        if isinstance(other, Qobj):
+            from torchquantum_open.core.qobjevo import QobjEvo  # which is built on this module
+
+            return QobjEvo(other, self)
+        factor = _operand(other)
+        return NotImplemented if factor is None else Product(self._factors() + factor._factors())
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: Any) -> "Coefficient":
+        summand = _operand(other)
+        return NotImplemented if summand is None else Sum(self._summands() + summand._summands())
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "Coefficient":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Coefficient":
+        summand = _operand(other)
+        return NotImplemented if summand is None else self + -summand
+
+    def __rsub__(self, other: Any) -> "Coefficient":
+        return (-self).__add__(other)
+
+    def _summands(self) -> list["Coefficient"]:
+        return [self]
 
     def _factors(self) -> list[Factor]:
         return [(self, False)]
@@ -136,6 +178,13 @@ class Constant(Coefficient):
         return Survey.of(Pieces(edges, values[..., None], np.ones(2, bool)))
 
 
+class _Number(Constant):
+    """Plain data in a sum or product. It goes to any device."""
+
+    def _placed(self, tensor: Tensor, device: torch.device) -> Tensor:
+        return tensor.to(device)
+
+
 class Product(Coefficient):
     """A product of coefficients, each conjugated or not."""
 
@@ -149,12 +198,8 @@ class Product(Coefficient):
         return self._multiply([base.sample(times) for base, _ in self._factors()])
 
     def constant(self) -> Tensor | None:
-        values = []
-        for base, _ in self._factors():
-            if (value := base.constant()) is None:
-                return None
-            values.append(value)
-        return self._multiply(values)
+        values = _constants(self.bases)
+        return None if values is None else self._multiply(values)
 
     def bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
@@ -168,6 +213,66 @@ class Product(Coefficient):
         check_batches([value.shape for value in values])
         pairs = zip(values, self._conjugated, strict=True)
         return reduce(torch.mul, (v.conj().resolve_conj() if flag else v for v, flag in pairs))
+
+
+class Sum(Coefficient):
+    """A sum of coefficients. It has no survey: `tabulate` fits each summand by itself."""
+
+    def __init__(self, summands: Sequence[Coefficient]) -> None:
+        super().__init__()
+        self.summands = nn.ModuleList(summands)
+        self._name = summands[0]._name
+
+    def sample(self, times: Tensor) -> Tensor:
+        return _added([summand.sample(times) for summand in self._summands()])
+
+    def constant(self) -> Tensor | None:
+        values = _constants(self.summands)
+        return None if values is None else _added(values)
+
+    def bind(
+        self, args: Arguments | None = None, params: Any = None, tlist: Any = None
+    ) -> Coefficient:
+        return Sum([summand.bind(args, params, tlist) for summand in self._summands()])
+
+    def _summands(self) -> list[Any]:
+        return list(self.summands)
+
+
+def _added(values: Sequence[Tensor]) -> Tensor:
+    check_batches([value.shape for value in values])
+    return reduce(torch.add, values)
+
+
+def _constants(coefficients: Iterable[Any]) -> list[Tensor] | None:
+    """The present values, unless one depends on time."""
+    values = []
+    for coefficient in coefficients:
+        if (value := coefficient.constant()) is None:
+            return None
+        values.append(value)
+    return values
+
+
+def _operand(value: Any) -> Coefficient | None:
+    """What `value` is in a sum or product, if it can be in one. An array is a batch."""
+    if isinstance(value, Coefficient):
+        return value
+    if isinstance(value, Tensor):
+        return Constant(value, "the operand")
+    if not isinstance(value, Number | np.generic | np.ndarray):
+        return None
+    number = as_number(value, "the operand")
+    if not np.isfinite(host_array(number)).all():
+        raise ValueError("the operand must be finite, got NaN or infinity")
+    return _Number(number, "the operand")
+
+
+def checked_args(args: Any) -> Arguments:
+    """`args` as a mapping, which is empty for None."""
+    if args is not None and not isinstance(args, Mapping):
+        raise TypeError(f"args must be a dict, got {type(args).__name__}; params= takes anything")
+    return args or {}
 
 
 def check_batches(shapes: Sequence[Sequence[int]]) -> None:

@@ -2,9 +2,8 @@
 
 import ast
 import math
-import warnings
 from collections.abc import Callable, Hashable, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,21 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
-from torchquantum_open.core.coefficients.base import Arguments, Coefficient, check_batches
+from torchquantum_open.core.coefficients.base import (
+    Arguments,
+    Coefficient,
+    check_batches,
+    checked_args,
+)
 from torchquantum_open.core.coefficients.calling import Evaluate
-from torchquantum_open.core.coefficients.function import Sampled, checked_args, identify
+from torchquantum_open.core.coefficients.function import Sampled, identify
+from torchquantum_open.core.quiet import ignoring
 from torchquantum_open.core.tracking import host_array
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
+_TOO_DEEP = f"operations or brackets are nested more than {MAX_DEPTH} deep"
+_SOURCE = "<coefficient>"
 
 
 def _erf(z: Tensor) -> Tensor:
@@ -37,15 +44,37 @@ def _erf(z: Tensor) -> Tensor:
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _PLAIN = ("exp", "log", "log10", "sqrt", "abs", "real", "conj", "angle", "sign", "floor", "ceil")
 _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    **{name: getattr(torch, name) for name in (*_TRIGONOMETRIC, *_PLAIN, "sinc", "erfc")},
+    **{
+        name: getattr(torch, name)
+        for name in (*_TRIGONOMETRIC, *_PLAIN, "sinc", "erfc", "log2", "square")
+    },
     **{a + name: getattr(torch, "a" + name) for name in _TRIGONOMETRIC for a in ("a", "arc")},
     "erf": _erf,
     "zerf": _erf,
     "arg": torch.angle,
+    "conjugate": torch.conj,
+    "absolute": torch.abs,
     "imag": lambda z: z.imag if z.is_complex() else torch.zeros_like(z),
     "norm": lambda z: (z * z.conj()).real,
     # The projection onto the Riemann sphere changes only infinities, which are refused anyway.
     "proj": lambda z: z,
+}
+_FUNCTIONS_OF_TWO: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    **dict.fromkeys(("max", "maximum"), torch.maximum),
+    **dict.fromkeys(("min", "minimum"), torch.minimum),
+    **dict.fromkeys(("pow", "power"), torch.pow),
+    "mod": torch.remainder,
+    "heaviside": lambda x, at_zero: torch.where(x == 0, at_zero, widen(x > 0)),
+}
+_BY_ARGUMENTS: dict[int, Mapping[str, Callable[..., Tensor]]] = {
+    1: _FUNCTIONS,
+    2: _FUNCTIONS_OF_TWO,
+    3: {"where": torch.where},
+}
+# Between truth values only.
+_CONNECTIVES: dict[type, Callable[..., Tensor]] = {
+    ast.BitAnd: torch.logical_and,
+    ast.BitOr: torch.logical_or,
 }
 _OPERATORS: dict[type, Callable[..., Tensor]] = {
     ast.Add: torch.add,
@@ -102,13 +131,14 @@ class Expression(Sampled):
                 "write it as a function"
             )
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return _translate(ast.parse(self._text.strip(), mode="eval").body, 0)
-        except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
-            raise self._invalid(error) from None
+            return _tree(self._text)
+        except (RecursionError, MemoryError):  # Python's parser has run out of stack.
+            raise self._invalid(_TOO_DEEP) from None
+        except (SyntaxError, ValueError, OverflowError) as error:
+            too_deep = "too many nested" in str(error)
+            raise self._invalid(_TOO_DEEP if too_deep else error) from None
 
-    def _invalid(self, error: BaseException) -> ValueError:
+    def _invalid(self, error: Exception | str) -> ValueError:
         return ValueError(
             f"{self._name} must be arithmetic on t, args and known functions, got "
             f"{self._text[:80]!r}: {error}; write anything else as a function of t"
@@ -142,9 +172,15 @@ class Expression(Sampled):
         return self._placed(widen(tensor), device)
 
 
+@lru_cache(maxsize=64)
+def _tree(text: str) -> Tree:
+    with ignoring(module=_SOURCE):
+        return _translate(ast.parse(text.strip(), _SOURCE, "eval").body, 0)
+
+
 def _translate(node: ast.AST, depth: int) -> Tree:
     if depth > MAX_DEPTH:
-        raise ValueError(f"operations are nested more than {MAX_DEPTH} deep")
+        raise ValueError(_TOO_DEEP)
 
     def apply(operation: Callable[..., Tensor], *operands: ast.AST) -> Tree:
         return operation, *[_translate(operand, depth + 1) for operand in operands]
@@ -160,23 +196,33 @@ def _translate(node: ast.AST, depth: int) -> Tree:
             return apply(_OPERATORS[type(op)], node.operand)
         case ast.BinOp(op=op) if type(op) in _OPERATORS:
             return apply(_OPERATORS[type(op)], node.left, node.right)
+        case ast.BinOp(op=op) if _is_truth(node):
+            return apply(_CONNECTIVES[type(op)], node.left, node.right)
         case ast.BoolOp(op=op):
             return apply(lambda *values: reduce(_OPERATORS[type(op)], values), *node.values)
         case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
             return apply(lambda *values: _compare(ops, values), node.left, *node.comparators)
         case ast.IfExp():
-            return apply(
-                lambda c, a, b: torch.where(c != 0, a, b), node.test, node.body, node.orelse
-            )
+            return apply(torch.where, node.test, node.body, node.orelse)
         case ast.Call(
             func=ast.Name(id=name) | ast.Attribute(value=ast.Name(id="np" | "spe"), attr=name),
-            args=[operand],
+            args=operands,
             keywords=[],
-        ) if name in _FUNCTIONS:
-            return apply(_FUNCTIONS[name], operand)
+        ) if name in _BY_ARGUMENTS.get(len(operands), ()):
+            return apply(_BY_ARGUMENTS[len(operands)][name], *operands)
         case ast.Call():
-            raise ValueError(f"only these may be called, on one argument: {', '.join(_FUNCTIONS)}")
+            raise ValueError(
+                f"only these may be called, on one argument: {', '.join(_FUNCTIONS)}; on two: "
+                f"{', '.join(_FUNCTIONS_OF_TWO)}; on three: where"
+            )
     raise ValueError(f"{ast.unparse(node)[:40]!r} is not allowed")
+
+
+def _is_truth(node: ast.AST) -> bool:
+    """Whether `node` is a comparison, or comparisons joined by & and |."""
+    if isinstance(node, ast.BinOp) and type(node.op) in _CONNECTIVES:
+        return _is_truth(node.left) and _is_truth(node.right)
+    return isinstance(node, ast.Compare)
 
 
 def _compare(ops: list[ast.cmpop], values: tuple[Tensor, ...]) -> Tensor:
@@ -191,8 +237,17 @@ def _names(tree: Tree) -> set[str]:
 
 
 def _run(tree: Tree, variables: Mapping[str, Tensor]) -> Tensor:
+    if isinstance(tree, tuple) and tree[0] is torch.where:
+        chosen = _run(tree[1], variables) != 0
+        first, second = _branch(tree[2], chosen, variables), _branch(tree[3], ~chosen, variables)
+        return torch.where(chosen, first, second)
     if isinstance(tree, tuple):
         return widen(tree[0](*[_run(operand, variables) for operand in tree[1:]]))
     if isinstance(tree, str):
         return variables[tree]
     return tensor_on(np.array(tree), variables["t"].device)
+
+
+def _branch(tree: Tree, taken: Tensor, variables: Mapping[str, Tensor]) -> Tensor:
+    """Where it is not `taken`, a branch may be NaN, which must not reach a variable's gradient."""
+    return _run(tree, {name: torch.where(taken, value, 1.0) for name, value in variables.items()})

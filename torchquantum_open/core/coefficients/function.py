@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchquantum_open.core.arguments import CPU, tensor_on
-from torchquantum_open.core.coefficients.base import Arguments, Coefficient, Survey
+from torchquantum_open.core.coefficients.base import Arguments, Coefficient, Survey, checked_args
 from torchquantum_open.core.coefficients.calling import (
     Caller,
     Evaluate,
@@ -59,7 +59,8 @@ class Sampled(Coefficient):
     def _current(self, value: Any) -> Any:
         """`value` with any parameter that has been replaced since, as `functional_call` does."""
         now = {id(item): item for item in self._found.values()}
-        pairs = ((self._found[label], item) for label, item in self._parameters.items())
+        # A parameter that a Qobj holds is not among those found: the Qobj follows it by itself.
+        pairs = ((self._found.get(label, item), item) for label, item in self._parameters.items())
         replaced = {id(old): new for old, new in pairs if old is not new}
         return copy.deepcopy(value, now | replaced) if replaced else value
 
@@ -158,12 +159,6 @@ class Network(Sampled):
             return gather(values, self._name, times.device)
 
         return Caller(one_by_one, [lambda times: call(times[:, None]).movedim(0, -1)], self._name)
-
-
-def checked_args(args: Any) -> Arguments:
-    if args is not None and not isinstance(args, Mapping):
-        raise TypeError(f"args must be a dict, got {type(args).__name__}; params= takes anything")
-    return args or {}
 
 
 def identify(args: Arguments) -> Hashable:

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchquantum_open.core.arguments import CPU, tensor_on
 from torchquantum_open.core.coefficients import legendre
-from torchquantum_open.core.coefficients.base import Coefficient, Survey, check_batches
+from torchquantum_open.core.coefficients.base import Coefficient, Sum, Survey, check_batches
 from torchquantum_open.core.coefficients.calling import without_autocast
 from torchquantum_open.core.coefficients.legendre import ORDER
 from torchquantum_open.core.coefficients.pieces import (
@@ -53,12 +53,13 @@ def tabulate(
             f"got {start}, {stop}, {tolerance} and {resolution}"
         )
     window = Window(float(start), float(stop), tolerance, resolution, torch.device(device))
-    bases, recipes = _factorise(coefficients)
+    bases, sums = _factorise(coefficients)
     surveys = [base._survey(window) for base in bases]
     # A coefficient and its conjugate are one problem.
     demands: dict[Recipe, float] = defaultdict(float)
-    for recipe, strength in zip(recipes, strengths, strict=True):
-        demands[min(recipe, _conjugate(recipe))] += strength
+    for recipes, strength in zip(sums, strengths, strict=True):
+        for recipe, count in recipes.items():
+            demands[min(recipe, _conjugate(recipe))] += strength * count * len(recipes)
     fitted = _fit_bases(surveys, demands)
     check_batches([pieces.polynomials.shape[:-2] for pieces in fitted])
     for base, pieces in zip(bases, fitted, strict=True):
@@ -71,21 +72,49 @@ def tabulate(
         products[recipe] = absorb_shifts(product)
     edges = common_edges(list(products.values()))
     aligned = {recipe: product.on(edges) for recipe, product in products.items()}
-    columns = [aligned.get(r) or aligned[_conjugate(r)].conj() for r in recipes]
     sharp = np.any([column.sharp for column in aligned.values()], axis=0)
-    return Table(edges, _stack([column.polynomials for column in columns]), sharp)
+    return Table(edges, _stack([_column(recipes, aligned) for recipes in sums]), sharp)
 
 
-def _factorise(coefficients: Sequence[Coefficient]) -> tuple[list[Coefficient], list[Recipe]]:
+def _column(recipes: Counter[Recipe], aligned: dict[Recipe, Pieces]) -> Tensor:
+    """The polynomials of a sum of products."""
+    parts = []
+    for recipe, count in recipes.items():
+        part = (aligned.get(recipe) or aligned[_conjugate(recipe)].conj()).polynomials
+        parts.append(part if count == 1 else count * part)
+    return parts[0] if len(parts) == 1 else _stack(parts).sum(-2)
+
+
+def _factorise(
+    coefficients: Sequence[Coefficient],
+) -> tuple[list[Coefficient], list[Counter[Recipe]]]:
+    """The distinct bases, and each coefficient as a sum of their products.
+
+    Sums are multiplied out, so that each summand keeps its own jumps and their derivatives.
+    """
     known: dict[Hashable, tuple[int, Coefficient]] = {}
-    recipes = []
-    for coefficient in coefficients:
-        factors = [
-            (known.setdefault(base._identity(), (len(known), base))[0], conjugated)
-            for base, conjugated in coefficient._factors()
-        ]
-        recipes.append(tuple(sorted(factors)))
-    return [base for _, base in known.values()], recipes
+
+    def expand(coefficient: Coefficient, conjugated: bool) -> Counter[Recipe]:
+        factors: list[Counter[Recipe]] = []
+        for base, flag in coefficient._factors():
+            if isinstance(base, Sum):
+                parts = (expand(summand, flag != conjugated) for summand in base._summands())
+                factors.append(sum(parts, Counter()))
+            else:
+                number, _ = known.setdefault(base._identity(), (len(known), base))
+                factors.append(Counter([((number, flag != conjugated),)]))
+        return reduce(_multiply_out, factors)
+
+    sums = [expand(coefficient, False) for coefficient in coefficients]
+    return [base for _, base in known.values()], sums
+
+
+def _multiply_out(left: Counter[Recipe], right: Counter[Recipe]) -> Counter[Recipe]:
+    product: Counter[Recipe] = Counter()
+    for a, m in left.items():
+        for b, n in right.items():
+            product[tuple(sorted(a + b))] += m * n
+    return product
 
 
 def _conjugate(recipe: Recipe) -> Recipe:
