@@ -1,7 +1,6 @@
 """The one way into the engines: which of them runs, and how derivatives get through."""
 
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -11,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
+from torchquantum_open.core.errors import warn
 from torchquantum_open.core.matrix import Sparse
 from torchquantum_open.core.tracking import is_tracked, require_sole_forward_mode
 from torchquantum_open.engines.autograd import differentiable_block
@@ -74,10 +74,9 @@ def resolve(
 
 def _warn_if_unresolvable(engine: str, atol: float) -> None:
     if engine == "torch" and 0 < atol < sys.float_info.epsilon:
-        warnings.warn(
+        warn(
             f"the torch engine cannot meet atol={atol:g}: it resolves entries down to the rounding "
-            'error of the largest one. Raise atol, or use engine="native"',
-            stacklevel=5,
+            'error of the largest one. Raise atol, or use engine="native"'
         )
 
 

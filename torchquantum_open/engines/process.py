@@ -50,11 +50,6 @@ class Process:
         return self.system.hermitian_block is None
 
     @property
-    def is_stacked(self) -> bool:
-        """Whether Y is a density matrix with its columns stacked."""
-        return not self.is_ket and self.starts.shape[-1] == 1
-
-    @property
     def edges(self) -> np.ndarray:
         """The times between which all coefficients are polynomials."""
         return self.times[[0, -1]] if self.system.table is None else self.system.table.edges

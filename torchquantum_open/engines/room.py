@@ -3,7 +3,7 @@
 import torch
 
 from torchquantum_open.core.arguments import CPU
-from torchquantum_open.core.matrix.checks import _memory
+from torchquantum_open.core.matrix.checks import NoRoom, _gibibytes, _memory
 
 # Less than this is not worth a look at the size of the memory.
 AMPLE_BYTES = 1 << 22
@@ -17,8 +17,8 @@ def room(device: torch.device = CPU) -> float:
 def require_bytes(needed: float, purpose: str, device: torch.device = CPU) -> None:
     """Raise if `needed` bytes for `purpose`, a phrase such as "for its checkpoints", cannot fit."""
     if needed > AMPLE_BYTES and needed > room(device):
-        raise ValueError(
-            f"this solve needs {needed / 2**30:,.1f} GiB {purpose}, where {device} has "
-            f"{room(device) / 2**30:,.1f} GiB; use a smaller space or batch, or for a large "
-            "density matrix mcsolve or lr_mesolve"
+        raise NoRoom(
+            f"this solve cannot fit in memory: it needs {_gibibytes(needed)} {purpose}, where "
+            f"{device} has {_gibibytes(room(device))}",
+            "use a smaller space or batch, or for a large density matrix mcsolve or lr_mesolve",
         )

@@ -41,6 +41,7 @@ _DECAY_IN_A_STEP = 1e3
 _GROUP, _GROUP_VALUES = 32, 1 << 18
 # About what Python's objects for a batch member take, and the indices for an entry of the state.
 _MEMBER_BYTES, _INDEX_BYTES = 400, 16
+_NO_CHANNELS = np.zeros((1, 0, 1))
 
 
 def make_control(settings: Settings, scale: float, dtype: torch.dtype) -> Control:
@@ -72,11 +73,15 @@ class Run:
         start = host_array(problem.state).reshape(*problem.state.shape[:-2], n * m)
         occupied = np.asarray(start.any(axis=tuple(range(start.ndim - 1))) | wanted[0])
         self.subspace = Subspace(self.pairs, occupied, system.hermitian_block)
+        # Finding whether one plane will do takes time and a few copies of the start.
+        copied = 4 * start.nbytes // (n * m) * len(self.subspace.members)
+        least = max(workspace_bytes(self.subspace.plane, _NO_CHANNELS), copied)
+        require_bytes(reported + least, "for its states and work vectors")
         start = start.take(self.subspace.members, axis=-1)
         self.layout = Layout(self.subspace, self.subspace.is_hermitian(start))
 
         if system.table is None:
-            self.edges, self.table = problem.times[[0, -1]], np.zeros((1, 0, 1))
+            self.edges, self.table = problem.times[[0, -1]], _NO_CHANNELS
         else:
             self.edges = np.ascontiguousarray(system.table.edges)
             self.table = host_array(system.table.polynomials)
