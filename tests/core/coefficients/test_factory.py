@@ -13,6 +13,8 @@ from scipy.interpolate import CubicSpline
 from torch import nn
 
 import torchquantum_open as tq
+from torchquantum_open.core.coefficients import tabulate
+from torchquantum_open.core.coefficients.mirror import mirrored
 
 GRID = np.linspace(0, 2, 9)
 TIMES = [0.0, 0.3, 1.1, 2.0]
@@ -148,3 +150,9 @@ def test_a_trainable_operator_among_the_arguments():
 def test_refusals(base, keywords, message):
     with pytest.raises(ValueError, match=message):
         tq.coefficient(base, **keywords)
+
+
+def test_a_sum_backwards_in_time():
+    c = (tq.coefficient("t") + 1j).conj() * (tq.coefficient("t") + 1j)
+    table = tabulate([mirrored(c + c)], [1], -2, -1, 1e-10)
+    assert table.at(np.array([-1.5])).item() == pytest.approx(2 * (1.5**2 + 1))

@@ -1,5 +1,6 @@
 """What every coefficient can do, and the simplest ones: constants, products and sums."""
 
+import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -123,6 +124,17 @@ class Coefficient(Module):
 
     def _factors(self) -> list[Factor]:
         return [(self, False)]
+
+    def _with_bases(self, change: Callable[["Coefficient"], "Coefficient"]) -> "Coefficient":
+        """The same sums and products, of `change(base)` for each base that is neither."""
+        factors = []
+        for base, conjugated in self._factors():
+            if isinstance(base, Sum):
+                base = Sum([summand._with_bases(change) for summand in base._summands()])
+            else:
+                base = change(base)
+            factors.append(base.conj() if conjugated else base)
+        return reduce(operator.mul, factors)
 
     def _identity(self) -> Hashable:
         """Equal for coefficients that are sure to have the same values and derivatives."""

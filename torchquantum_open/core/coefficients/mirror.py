@@ -1,9 +1,7 @@
 """A coefficient with time running the other way."""
 
-import operator
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import reduce
 
 import torch
 from torch import Tensor
@@ -14,8 +12,7 @@ from torchquantum_open.core.coefficients.pieces import Pieces, Window, substitut
 
 def mirrored(coefficient: Coefficient) -> Coefficient:
     """t ↦ c(−t), for a coefficient that has been bound."""
-    factors = coefficient._factors()
-    return reduce(operator.mul, (_Mirror(f).conj() if flag else _Mirror(f) for f, flag in factors))
+    return coefficient._with_bases(_Mirror)
 
 
 class _Mirror(Coefficient):
