@@ -5,12 +5,12 @@ import pytest
 import torch
 
 import torchquantum_open as tq
-from torchquantum_open.engines import room
+from torchquantum_open.core.matrix import checks
 
 
 @pytest.fixture
 def mebibytes(monkeypatch):
-    return lambda count: monkeypatch.setattr(room, "_memory", lambda device: count * 2**20)
+    return lambda count: monkeypatch.setattr(checks, "_memory", lambda device: count * 2**20)
 
 
 def cavity(backend, size, scale=1.0):

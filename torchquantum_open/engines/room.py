@@ -3,7 +3,8 @@
 import torch
 
 from torchquantum_open.core.arguments import CPU
-from torchquantum_open.core.matrix.checks import NoRoom, _gibibytes, _memory
+from torchquantum_open.core.matrix import checks
+from torchquantum_open.core.matrix.checks import NoRoom, _gibibytes
 
 # Less than this is not worth a look at the size of the memory.
 AMPLE_BYTES = 1 << 22
@@ -11,7 +12,7 @@ AMPLE_BYTES = 1 << 22
 
 def room(device: torch.device = CPU) -> float:
     """The bytes that `device` has."""
-    return _memory(device)
+    return checks._memory(device)
 
 
 def require_bytes(needed: float, purpose: str, device: torch.device = CPU) -> None:
