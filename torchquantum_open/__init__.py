@@ -18,6 +18,7 @@ from torchquantum_open.analysis.steady.fourier import steadystate_fourier
 from torchquantum_open.analysis.steady.steadystate import steadystate
 from torchquantum_open.core.coefficients import CubicSpline as CubicSpline
 from torchquantum_open.core.coefficients import PiecewiseConstant
+from torchquantum_open.core.coefficients.factory import coefficient
 from torchquantum_open.core.conversions import (
     cu,
     ket2dm,
@@ -279,6 +280,7 @@ __all__ = [
     "bures_angle",
     "bures_dist",
     "charge",
+    "coefficient",
     "coherence_function_g1",
     "coherence_function_g2",
     "coherent",

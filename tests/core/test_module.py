@@ -184,3 +184,13 @@ def test_an_operator_stays_tied_to_a_named_parameter(change):
     change(model)
     assert model.operator._source is model.matrix
     assert list(model.state_dict()) == ["matrix"]
+
+
+def test_one_listing_of_parameters_does_not_disturb_another():
+    """As when two threads share a module."""
+    module = tq.Module()
+    module.a, module.b = (tq.Qobj(nn.Parameter(torch.eye(2))) for _ in range(2))
+    for _ in range(8):
+        listing = module.parameters()
+        first = next(listing)
+        assert list(map(id, module.parameters())) == list(map(id, [first, *listing]))

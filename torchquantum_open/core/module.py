@@ -121,16 +121,23 @@ class _LinkedParameters(dict):
 
     def link(self, qobjs: Mapping[str, Qobj]) -> None:
         """Tie each object to its source, which is added under the object's path if it is new."""
-        added = {name: self.pop(name) for name in list(self) if name.endswith(saved_form.DATA)}
-        names = {id(parameter): name for name, parameter in self.items()}
+        added = {name: held for name, held in self.items() if name.endswith(saved_form.DATA)}
+        names = {id(held): name for name, held in self.items() if name not in added}
+        wanted: dict[str, Any] = {}
         readers: dict[str, list[Qobj]] = {}
         for path, qobj in qobjs.items():
             source, name = qobj._source, path + saved_form.DATA
             # `functional_call` may have put a plain tensor in a parameter's place.
             if isinstance(source, nn.Parameter) or source is added.get(name) or id(source) in names:
                 name = names.setdefault(id(source), name)
-                self.setdefault(name, source)
+                if name in added or name not in self:
+                    wanted.setdefault(name, source)
                 readers.setdefault(name, []).append(qobj)
+        # Another thread may be listing the parameters, so they are left alone if they are right.
+        if list(wanted) != list(added) or any(wanted[name] is not added[name] for name in added):
+            for name in added:
+                del self[name]
+            self.update(wanted)
         self.readers = readers
 
     def __setitem__(self, name: str, tensor: Any) -> None:

@@ -156,3 +156,17 @@ def test_a_sum_backwards_in_time():
     c = (tq.coefficient("t") + 1j).conj() * (tq.coefficient("t") + 1j)
     table = tabulate([mirrored(c + c)], [1], -2, -1, 1e-10)
     assert table.at(np.array([-1.5])).item() == pytest.approx(2 * (1.5**2 + 1))
+
+
+def test_a_sum_in_the_shifted_solver():
+    c, a = tq.coefficient("t") + 1, tq.destroy(8)
+    result = tq.dsf_mesolve(
+        lambda ops, _: (ops[0] + ops[0].dag()) * c,
+        tq.basis(8),
+        [0, 1],
+        lambda ops, _: [],
+        [a],
+        e_ops=lambda ops, _: [ops[0]],
+        engine="torch",
+    )
+    assert result.expect[0][-1].item() == pytest.approx(-1.5j, abs=1e-5)

@@ -5,7 +5,6 @@ itself does not: in the eigenbasis it multiplies entry (i, j) by (f(λᵢ) − f
 has a limit.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -19,6 +18,7 @@ from torch.autograd import forward_ad
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import is_hermitian
 from torchquantum_open.core.matrix.storage import Dense, Matrix
+from torchquantum_open.core.quiet import ignoring
 from torchquantum_open.core.tracking import host_array
 
 # Eigenvectors worse conditioned than this give way to the Schur form.
@@ -225,8 +225,7 @@ def _by_schur(function: _Function, a: Tensor, direction: Tensor | None = None) -
 def _of_triangle(function: _Function, triangle: Tensor) -> Tensor:
     import scipy.linalg
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)  # judged below instead
+    with ignoring(category=scipy.linalg.LinAlgWarning):  # judged below instead
         result = getattr(scipy.linalg, function.name)(host_array(triangle))
     if not np.isfinite(result).all():
         raise ValueError(

@@ -1,9 +1,7 @@
 """Spares coefficients from being sampled anew each time that the operators are rebuilt."""
 
-import operator
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import reduce
 
 from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.coefficients.base import Survey
@@ -24,17 +22,14 @@ class Memory:
         """The same operators, with the fits of those coefficients that the last ones had too."""
         earlier, self._known = self._known, {}
 
-        def base(coefficient: Coefficient, conjugated: bool) -> Coefficient:
+        def base(coefficient: Coefficient) -> Coefficient:
             key = coefficient._identity()
             if key not in self._known:
                 self._known[key] = earlier[key] if key in earlier else _Remembered(coefficient)
-            return self._known[key].conj() if conjugated else self._known[key]
+            return self._known[key]
 
         recalled = {
-            f: reduce(operator.mul, (base(*factor) for factor in f._factors()))
-            for op in operators
-            for _, f in op.parts
-            if f is not None
+            f: f._with_bases(base) for op in operators for _, f in op.parts if f is not None
         }
         return [
             op._replace(parts=[(m, None if f is None else recalled[f]) for m, f in op.parts])
