@@ -159,3 +159,7 @@ def test_frames(saved, name):
     assert np.abs(result.alpha_at(T).numpy() - field).max() < 0.21
     centre = 2**0.5 * field[-1]
     close(result.wigner([centre.real], [centre.imag]), [[1 / np.pi]], 1e-4)
+
+
+def test_a_sum_of_coefficients(saved):
+    close(saved["sum"](0.5), 2 * math.cos(1.5) + 1j)

@@ -223,7 +223,7 @@ class _Flow:
         """An operator's coefficient at `times`, of shape (*batch, *times.shape)."""
         if coefficient is None:
             return torch.ones(times.shape, dtype=self.equation.dtype, device=times.device)
-        values = coefficient.sample(times.flatten())
+        values = coefficient._sample(times.flatten())
         if not np.isfinite(host_array(values)).all():
             raise ValueError(f"{coefficient._name} is NaN or infinite at a time of the grid")
         self.call.add_batch(tuple(values.shape[:-1]), coefficient._name)

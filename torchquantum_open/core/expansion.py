@@ -40,7 +40,7 @@ def expand(
             warn_of_samples(coefficient, len(tlist))
         if isinstance(operator, Deferred) and operator.varies:
             result += separate(operator, coefficient, name, start, stop, tolerance, resolution)
-        elif coefficient is None or (constant := coefficient.constant()) is None:
+        elif coefficient is None or (constant := coefficient._constant()) is None:
             result.append((value_at(operator, None), coefficient))
         else:
             result.append((weighted(value_at(operator, None), constant, name), None))

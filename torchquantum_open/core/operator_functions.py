@@ -46,7 +46,7 @@ class OperatorFunction(Deferred):
         return function(torch.tensor(t, dtype=torch.float64, device=device))
 
     def bind(self, args: Args, params: Any) -> Self:
-        return type(self)(self.function.bind(args, params))
+        return type(self)(self.function._bind(args, params))
 
 
 @without_autocast()

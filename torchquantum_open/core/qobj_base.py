@@ -222,9 +222,11 @@ class QobjBase:
         return self._wrap(held.with_values(held.values.to(device, dtype)), self._dims)
 
     def cpu(self) -> Self:
+        """The same object on the CPU."""
         return self.to(device="cpu")
 
     def cuda(self, device: torch.device | str | int | None = None) -> Self:
+        """The same object on a GPU."""
         return self.to(device="cuda" if device is None else device)
 
     def to_dense(self) -> Self:

@@ -105,7 +105,7 @@ class QobjEvo(TermSum):
     def isconstant(self) -> bool:
         """Whether no term is a function of time."""
         return not any(
-            varies(operand) or (factor is not None and factor.constant() is None)
+            varies(operand) or (factor is not None and factor._constant() is None)
             for operand, factor in self._list()
         )
 
@@ -280,7 +280,7 @@ def _value(term: Term, t: Tensor) -> Qobj:
         operand = checked_value(operand, t, "a QobjEvo") if operand.varies else operand.at(None)
     if factor is None:
         return operand
-    return weighted(operand, factor.sample(t.to(operand.device)[None])[..., 0], "a QobjEvo")
+    return weighted(operand, factor._sample(t.to(operand.device)[None])[..., 0], "a QobjEvo")
 
 
 def _describe(term: Term) -> str:

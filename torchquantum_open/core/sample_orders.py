@@ -39,7 +39,7 @@ class Lines(Samples):
 class Steps(Samples):
     """Samples that each hold until the next. The first holds before its time too."""
 
-    def sample(self, times: Tensor) -> Tensor:
+    def _sample(self, times: Tensor) -> Tensor:
         knots, values = self._read(times.device)
         index = torch.searchsorted(knots[1:].contiguous(), times.contiguous(), right=True)
         return values[..., index]

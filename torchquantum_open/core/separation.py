@@ -50,7 +50,7 @@ def separate(
         return [(first, factor)]
     if factor is not None:
         times = tensor_on(np.linspace(start, stop, 67)[1:-1], first.device)
-        tolerance /= np.abs(host_array(factor.sample(times))).max(initial=1)
+        tolerance /= np.abs(host_array(factor._sample(times))).max(initial=1)
     mixture = _mixture(operator, first, name)
     mesh = tabulate([mixture], [_MARGIN], start, stop, tolerance, resolution, first.device)
     widths = np.diff(mesh.edges)

@@ -54,7 +54,7 @@ class Term(NamedTuple):
     def bind(self, args: Args, params: Any, tlist: np.ndarray | Tensor | None = None) -> "Term":
         coefficient = self.coefficient
         if coefficient is not None:
-            coefficient = coefficient.bind(args=args, params=params, tlist=tlist)
+            coefficient = coefficient._bind(args=args, params=params, tlist=tlist)
         return Term(_bound(self.operator, args, params), coefficient)
 
 
@@ -84,7 +84,7 @@ def value_at(operand: Any, t: Any) -> Any:
     """The present value of an operator, a constant coefficient or a number."""
     if isinstance(operand, Deferred):
         return operand.at(t)
-    return operand.constant() if isinstance(operand, Coefficient) else operand
+    return operand._constant() if isinstance(operand, Coefficient) else operand
 
 
 def weighted(operator: Qobj, value: Tensor, name: str) -> Qobj:

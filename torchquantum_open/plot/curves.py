@@ -86,9 +86,9 @@ def plot_pulses(
         if not found:
             raise ValueError("pulses holds nothing that depends on time")
         names = list(found) if labels is None else one_each(labels, len(found), "labels", "pulses")
-        coefficients = [pulse.bind(args, params) for pulse in found.values()]
+        coefficients = [pulse._bind(args, params) for pulse in found.values()]
         times = _pulse_times(coefficients, tlist)
-        curves = [host_array(c.sample(tensor_on(times, c._device()))) for c in coefficients]
+        curves = [host_array(c._sample(tensor_on(times, c._device()))) for c in coefficients]
 
     figure, axes = canvas(fig, ax)
     for curve, name in zip(curves, names, strict=True):
@@ -138,7 +138,7 @@ def _named_pulses(pulses: Any, tlist: Any, args: Args, params: Any) -> dict[Any,
         return {
             f"term {index}": factor
             for index, (_, factor) in enumerate(terms)
-            if factor is not None and factor.constant() is None
+            if factor is not None and factor._constant() is None
         }
     if _is_collection(pulses):
         pulses = {f"pulse {index}": pulse for index, pulse in enumerate(pulses)}
@@ -150,8 +150,8 @@ def _named_pulses(pulses: Any, tlist: Any, args: Args, params: Any) -> dict[Any,
 def _pulse(spec: Any, name: str, tlist: Any) -> Coefficient:
     """With no operator to make a batch of, a tensor with axes is samples, as an array is."""
     if isinstance(spec, Tensor) and spec.ndim:
-        return UntimedSamples(spec, name).bind(tlist=tlist)
-    return as_coefficient(spec, name).bind(tlist=tlist)
+        return UntimedSamples(spec, name)._bind(tlist=tlist)
+    return as_coefficient(spec, name)._bind(tlist=tlist)
 
 
 def _is_collection(spec: Any) -> bool:

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchquantum_open.core.coefficients.base import Coefficient, Constant, Product
+from torchquantum_open.core.coefficients.base import (
+    Coefficient,
+    Constant,
+    PlainNumber,
+    Product,
+    Sum,
+)
 from torchquantum_open.core.coefficients.expression import Expression
 from torchquantum_open.core.coefficients.piecewise import (
     CubicSpline,
@@ -200,8 +206,19 @@ def _read_product(fields: Fields) -> Product:
     return Product(list(zip(factors, conjugated, strict=True)))
 
 
+def _write_sum(writer: Writer, total: Sum) -> Node:
+    return writer.fields(summands=total._summands())
+
+
+def _read_sum(fields: Fields) -> Sum:
+    summands = fields.listed("summands", *_TYPES)
+    if not summands:
+        raise ValueError("summands is empty")
+    return Sum(summands)
+
+
 _COEFFICIENTS = (
-    Kind("constant", (Constant, Batch), _write_constant, _read_constant),
+    Kind("constant", (Constant, Batch, PlainNumber), _write_constant, _read_constant),
     Kind("spline", (CubicSpline,), _write_knotted, partial(_read_knotted, CubicSpline)),
     Kind(
         "piecewise_constant",
@@ -212,6 +229,7 @@ _COEFFICIENTS = (
     Kind("samples", (UntimedSamples, *_JOINS.values()), _write_samples, _read_samples),
     Kind("expression", (Expression,), _write_expression, _read_expression),
     Kind("product", (Product,), _write_product, _read_product),
+    Kind("sum", (Sum,), _write_sum, _read_sum),
 )
 _TYPES = tuple(cls for kind in _COEFFICIENTS for cls in kind.types)
 

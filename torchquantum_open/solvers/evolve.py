@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,11 @@ from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.observables import joined_values
 from torchquantum_open.solvers.progress import Progress
 from torchquantum_open.solvers.result import Expectations, Result, Work
-from torchquantum_open.solvers.room import require_room_for_states, require_room_for_values
+from torchquantum_open.solvers.room import (
+    failing_at,
+    require_room_for_states,
+    require_room_for_values,
+)
 from torchquantum_open.solvers.schedule import Times, saved_times
 from torchquantum_open.solvers.segment import LinearStage, Segment
 
@@ -132,7 +137,9 @@ class _Course:
         if self._settings.gradient == "backprop" and self._settings.engine == "native":
             self._settings = self._resolved(segment.problem.tensors())
         try:
-            segment.solve(self._settings, monitor)
+            # Later segments may be larger than the first, and by then there are results to keep.
+            with failing_at(start) if start > first else nullcontext():
+                segment.solve(self._settings, monitor)
         finally:
             self._expect += filter(None, [segment.expect()])
             self._states += segment.states

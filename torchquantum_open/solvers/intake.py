@@ -11,7 +11,7 @@ from torchquantum_open.core.dims import Dims, require_plain_form
 from torchquantum_open.core.expansion import expand, operator_list
 from torchquantum_open.core.matrix import Matrix
 from torchquantum_open.core.qobj import Qobj, as_qobj
-from torchquantum_open.core.tracking import host_array, is_tracked, plain
+from torchquantum_open.core.tracking import host_array, is_tracked, plain, require_sole_forward_mode
 from torchquantum_open.solvers.options import NO_OWN, Own, read_options
 from torchquantum_open.solvers.schedule import read_tlist
 
@@ -34,6 +34,7 @@ class Call:
     def __init__(
         self, solver: str, tlist: Any, keywords: Mapping[str, Any], own: Own = NO_OWN
     ) -> None:
+        require_sole_forward_mode()
         self.solver = solver
         self.tlist = read_tlist(tlist)
         self.options = read_options(solver, keywords, len(self.tlist.values) - 1, own)

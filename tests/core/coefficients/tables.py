@@ -12,7 +12,7 @@ def double(value, **options):
 
 
 def table_of(spec, start, stop, tolerance=1e-9, strength=1.0, **binding):
-    coefficient = as_coefficient(spec, "the drive").bind(**binding)
+    coefficient = as_coefficient(spec, "the drive")._bind(**binding)
     return tabulate([coefficient], [strength], start, stop, tolerance)
 
 

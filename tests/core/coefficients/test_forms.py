@@ -56,7 +56,7 @@ class OneTimeDrive(Drive):
     ],
 )
 def test_every_way_to_write_a_cosine(spec):
-    coefficient = as_coefficient(spec, "c").bind({"w": 2, "unused": None}, [2])
+    coefficient = as_coefficient(spec, "c")._bind({"w": 2, "unused": None}, [2])
     np.testing.assert_allclose(coefficient(TIMES).detach(), np.cos(2 * TIMES), atol=1e-14)
     assert coefficient(0.5).item() == pytest.approx(math.cos(1), abs=1e-15)
     assert error_of(table_of(coefficient, 0, 3), lambda t: np.cos(2 * t)) < 1e-9
@@ -100,7 +100,7 @@ def forgiving(t):
 def test_many_times_give_what_one_at_a_time_does(function):
     expected = np.stack([np.asarray(function(t)) for t in TIMES.tolist()], -1)
     times = torch.tensor(TIMES)
-    np.testing.assert_allclose(as_coefficient(function, "c").sample(times), expected, atol=1e-13)
+    np.testing.assert_allclose(as_coefficient(function, "c")._sample(times), expected, atol=1e-13)
     np.testing.assert_array_equal(times, TIMES)
 
 
@@ -115,15 +115,15 @@ def test_a_tensor_is_a_constant_read_anew():
     value = double([1.0, 2.0])
     coefficient = as_coefficient(value, "c")
     value += 1
-    assert (coefficient * as_coefficient(1j, "c").conj()).constant().tolist() == [-2j, -3j]
+    assert (coefficient * as_coefficient(1j, "c").conj())._constant().tolist() == [-2j, -3j]
     assert table_of(coefficient, 0, 1).polynomials.tolist() == [[[[2]]], [[[3]]]]
-    assert (coefficient * as_coefficient("t", "c")).constant() is None
+    assert (coefficient * as_coefficient("t", "c"))._constant() is None
 
 
 def test_later_args_override_and_earlier_times_stay():
-    first = as_coefficient(lambda t, a, b: a + b * t, "c").bind({"a": 1, "b": 2})
-    assert (first.bind({"b": 5})(1).item(), first(1).item()) == (6, 3)
-    samples = as_coefficient([0, 1, 4, 9], "c").bind(tlist=[0, 1, 2, 3]).bind(tlist=[0, 9])
+    first = as_coefficient(lambda t, a, b: a + b * t, "c")._bind({"a": 1, "b": 2})
+    assert (first._bind({"b": 5})(1).item(), first(1).item()) == (6, 3)
+    samples = as_coefficient([0, 1, 4, 9], "c")._bind(tlist=[0, 1, 2, 3])._bind(tlist=[0, 9])
     assert samples(2.5).item() == pytest.approx(6.25, abs=1e-14)
 
 
@@ -220,9 +220,9 @@ def test_batches_must_broadcast():
 def trainable_forms():
     w = nn.Parameter(double(2.0))
     return [
-        as_coefficient(keyword_cosine, "c").bind({"w": w}),
+        as_coefficient(keyword_cosine, "c")._bind({"w": w}),
         as_coefficient(partial(keyword_cosine, w=w), "c"),
-        as_coefficient("cos(w*t)", "c").bind({"w": w}).conj(),
+        as_coefficient("cos(w*t)", "c")._bind({"w": w}).conj(),
         as_coefficient(Drive(), "c"),
         as_coefficient(Drive().forward, "c"),
     ]
@@ -253,7 +253,7 @@ def test_no_tensor_is_made_on_the_default_device():
     spline = tq.CubicSpline(a * double(np.linspace(0, 1, 5)), [1] * 5)
     specs = [lambda t: a * math.cos(t), lambda t: a * torch.cos(t), "a*cos(t)"]
     with torch.device("meta"):
-        drives = [as_coefficient(spec, "c").bind({"a": a}) * steps * spline for spec in specs]
+        drives = [as_coefficient(spec, "c")._bind({"a": a}) * steps * spline for spec in specs]
         table = tabulate(drives, [1] * 3, 0, 2, 1e-9)
     for column in range(3):
         assert integral(table, column=column).item() == pytest.approx(
@@ -291,7 +291,7 @@ def test_tensors_mixed_with_math_and_if(function):
     a = double([0.5, 2.0], requires_grad=True)
     singles = [function(t, a) + 0j * a[0] for t in TIMES.tolist()]
     expected = torch.stack(torch.broadcast_tensors(*singles), -1)
-    found = as_coefficient(function, "c").bind({"a": a})(TIMES) + 0j
+    found = as_coefficient(function, "c")._bind({"a": a})(TIMES) + 0j
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-14)
     slopes = [torch.autograd.grad((values + 1).abs().sum(), a)[0] for values in (found, expected)]
     torch.testing.assert_close(*slopes, rtol=0, atol=1e-12)
@@ -300,7 +300,7 @@ def test_tensors_mixed_with_math_and_if(function):
 def test_quantum_objects_in_arguments_are_saved_under_public_names():
     def bound(scale):
         coefficient = as_coefficient(lambda p, t, x: t * (p * x).tr(), "c")
-        return coefficient.bind({"x": scale * tq.sigmax().to_dense()}, tq.sigmax().to_dense())
+        return coefficient._bind({"x": scale * tq.sigmax().to_dense()}, tq.sigmax().to_dense())
 
     saved, other = bound(2).state_dict(), bound(1)
     assert list(saved) == ["args[x]:data", "params[0]:data"]

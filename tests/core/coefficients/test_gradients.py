@@ -144,7 +144,7 @@ def test_dropping_a_gradient_is_an_error_unless_none_is_wanted(function):
     for d in (backward, dual, grad, jvp):
         with pytest.raises(ValueError, match=r"would drop it; use torch"):
             d(lambda w: area(function, params=w))(double(2.0))
-    coefficient = as_coefficient(function, "c").bind(params=nn.Parameter(double(2.0)))
+    coefficient = as_coefficient(function, "c")._bind(params=nn.Parameter(double(2.0)))
     with pytest.raises(ValueError, match="would drop it"):
         coefficient(1.0)
     with torch.no_grad():
@@ -244,7 +244,7 @@ def test_derivatives_to_time_and_through_a_spline_in_a_function(d):
 def test_complex_erf_has_derivatives():
     z = torch.tensor(0.3 + 0.4j, dtype=torch.complex128, requires_grad=True)
     assert torch.autograd.gradgradcheck(
-        lambda z: as_coefficient("erf(z*t)", "c").bind({"z": z})(2), z
+        lambda z: as_coefficient("erf(z*t)", "c")._bind({"z": z})(2), z
     )
 
 

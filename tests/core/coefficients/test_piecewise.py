@@ -114,7 +114,7 @@ def test_times_follow_a_move_and_values_are_not_moved_silently():
         (lambda: tq.CubicSpline([0, np.nan], [1, 2]), "finite"),
         (lambda: tq.PiecewiseConstant([0, 1], [1, 2]), r"shape \(\*batch, 1\)"),
         (lambda: table_of(tq.PiecewiseConstant([0, 1, 2], [1, np.nan]), 0, 2), "nan at t = 1"),
-        (lambda: as_coefficient([1, 2], "c").bind(tlist=[0, 1, 2]), "one sample for each"),
+        (lambda: as_coefficient([1, 2], "c")._bind(tlist=[0, 1, 2]), "one sample for each"),
     ],
 )
 def test_bad_knots_and_values(make, message):

@@ -124,7 +124,7 @@ class SpotChecks:
             first, last = host_array(getattr(base, base._KNOTS))[[0, -1]].tolist()
             if self._reach is None or last <= (1 + _DRIFT) * self._period:
                 times = self._inside(times, first, last)
-        return base.sample(times)
+        return base._sample(times)
 
     def _inside(self, times: Tensor, first: float, last: float) -> Tensor:
         """`times`, but those of the first period where they are not from `first` to `last`."""

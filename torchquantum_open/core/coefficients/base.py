@@ -60,22 +60,22 @@ class Coefficient(Module):
         if args is not None or named:
             return self.replace_arguments(args, **named)(t)
         if isinstance(t, Lanes):
-            return Lanes(self.sample(t.times()))
+            return Lanes(self._sample(t.times()))
         times = widen(to_tensor(t, "t", self._device()))
         if times.is_complex():
             raise TypeError("t must be real, got a complex value")
-        values = self.sample(times.reshape(-1))
+        values = self._sample(times.reshape(-1))
         return values.reshape(values.shape[:-1] + times.shape)
 
-    def sample(self, times: Tensor) -> Tensor:
+    def _sample(self, times: Tensor) -> Tensor:
         """Values in double precision, of shape (*batch, n), at float64 `times` of shape (n,)."""
         raise NotImplementedError
 
-    def constant(self) -> Tensor | None:
+    def _constant(self) -> Tensor | None:
         """The present value, of batch shape, if it does not depend on time."""
         return None
 
-    def bind(
+    def _bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> "Coefficient":
         """This coefficient, with the same parameters; `args` and `params` override earlier ones.
@@ -86,7 +86,7 @@ class Coefficient(Module):
 
     def replace_arguments(self, _args: Arguments | None = None, **named: Any) -> "Coefficient":
         """This coefficient with other values for some of its `args`, given in a dict or by name."""
-        return self.bind({**named, **checked_args(_args)})
+        return self._bind({**named, **checked_args(_args)})
 
     def conj(self) -> "Coefficient":
         """The complex conjugate, sharing this one's parameters."""
@@ -174,11 +174,11 @@ class Constant(Coefficient):
         self._name = name
         self._hold("value", value)
 
-    def constant(self) -> Tensor:
+    def _constant(self) -> Tensor:
         return widen(self.value)
 
-    def sample(self, times: Tensor) -> Tensor:
-        value = self._placed(self.constant(), times.device)
+    def _sample(self, times: Tensor) -> Tensor:
+        value = self._placed(self._constant(), times.device)
         return value[..., None].expand(*value.shape, len(times))
 
     def _identity(self) -> Hashable:
@@ -186,11 +186,11 @@ class Constant(Coefficient):
 
     def _survey(self, window: Window) -> Survey:
         edges = np.array([window.start, window.stop])
-        values = self.sample(tensor_on(edges[:1], window.device))
+        values = self._sample(tensor_on(edges[:1], window.device))
         return Survey.of(Pieces(edges, values[..., None], np.ones(2, bool)))
 
 
-class _Number(Constant):
+class PlainNumber(Constant):
     """Plain data in a sum or product. It goes to any device."""
 
     def _placed(self, tensor: Tensor, device: torch.device) -> Tensor:
@@ -206,17 +206,17 @@ class Product(Coefficient):
         self._conjugated = [conjugated for _, conjugated in factors]
         self._name = factors[0][0]._name
 
-    def sample(self, times: Tensor) -> Tensor:
-        return self._multiply([base.sample(times) for base, _ in self._factors()])
+    def _sample(self, times: Tensor) -> Tensor:
+        return self._multiply([base._sample(times) for base, _ in self._factors()])
 
-    def constant(self) -> Tensor | None:
+    def _constant(self) -> Tensor | None:
         values = _constants(self.bases)
         return None if values is None else self._multiply(values)
 
-    def bind(
+    def _bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> Coefficient:
-        return Product([(base.bind(args, params, tlist), flag) for base, flag in self._factors()])
+        return Product([(base._bind(args, params, tlist), flag) for base, flag in self._factors()])
 
     def _factors(self) -> list[Any]:
         return list(zip(self.bases, self._conjugated, strict=True))
@@ -235,17 +235,17 @@ class Sum(Coefficient):
         self.summands = nn.ModuleList(summands)
         self._name = summands[0]._name
 
-    def sample(self, times: Tensor) -> Tensor:
-        return _added([summand.sample(times) for summand in self._summands()])
+    def _sample(self, times: Tensor) -> Tensor:
+        return _added([summand._sample(times) for summand in self._summands()])
 
-    def constant(self) -> Tensor | None:
+    def _constant(self) -> Tensor | None:
         values = _constants(self.summands)
         return None if values is None else _added(values)
 
-    def bind(
+    def _bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> Coefficient:
-        return Sum([summand.bind(args, params, tlist) for summand in self._summands()])
+        return Sum([summand._bind(args, params, tlist) for summand in self._summands()])
 
     def _summands(self) -> list[Any]:
         return list(self.summands)
@@ -260,7 +260,7 @@ def _constants(coefficients: Iterable[Any]) -> list[Tensor] | None:
     """The present values, unless one depends on time."""
     values = []
     for coefficient in coefficients:
-        if (value := coefficient.constant()) is None:
+        if (value := coefficient._constant()) is None:
             return None
         values.append(value)
     return values
@@ -277,7 +277,7 @@ def _operand(value: Any) -> Coefficient | None:
     number = as_number(value, "the operand")
     if not np.isfinite(host_array(number)).all():
         raise ValueError("the operand must be finite, got NaN or infinity")
-    return _Number(number, "the operand")
+    return PlainNumber(number, "the operand")
 
 
 def checked_args(args: Any) -> Arguments:

@@ -131,16 +131,24 @@ def function_caller(function: Callable[[Any], Any], name: str) -> Caller:
     return Caller(one_by_one, [in_lanes, mapped, recorded], name)
 
 
+class NotFinite(ValueError):
+    """A function that fails in its arithmetic. The arguments are its name, the time and why."""
+
+    def __str__(self) -> str:
+        name, time, cause = self.args
+        return f"{name} has no finite value at t = {time:.12g}: {cause}"
+
+
 def call_each(function: Callable[[Any], Any], times: Any, name: str) -> list[Any]:
     results: list[Any] = []
     try:
         results.extend(map(function, times))
     except Exception as error:
         time = times[len(results)]
-        place = f"at t = {host_array(time).item() if isinstance(time, Tensor) else time:.12g}"
+        time = host_array(time).item() if isinstance(time, Tensor) else time
         if isinstance(error, ArithmeticError) or str(error) == "math domain error":
-            raise ValueError(f"{name} has no finite value {place}: {error}") from error
-        error.add_note(f"Raised by {name} {place}")
+            raise NotFinite(name, time, str(error)) from error
+        error.add_note(f"Raised by {name} at t = {time:.12g}")
         raise
     return results
 

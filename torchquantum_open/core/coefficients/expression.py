@@ -114,7 +114,7 @@ class Expression(Sampled):
     def extra_repr(self) -> str:
         return repr(self._text)
 
-    def bind(
+    def _bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> Coefficient:
         if not (args := checked_args(args)):

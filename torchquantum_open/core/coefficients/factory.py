@@ -62,7 +62,7 @@ def coefficient(
         raise ValueError("base is an array of samples with no times; pass tlist=")
     (term,) = with_times([Term(None, read)], tlist, order)  # type: ignore[arg-type]
     assert term.coefficient is not None
-    return term.coefficient.bind(checked_args(args), params)
+    return term.coefficient._bind(checked_args(args), params)
 
 
 def _styled(base: Any, style: str | None) -> Coefficient:

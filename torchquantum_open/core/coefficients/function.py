@@ -35,7 +35,7 @@ class Sampled(Coefficient):
         super().__init__()
         self._modules = Children()
 
-    def sample(self, times: Tensor) -> Tensor:
+    def _sample(self, times: Tensor) -> Tensor:
         return sample_checked(self._evaluator(), times, self._name)
 
     def _survey(self, window: Window) -> Survey:
@@ -89,7 +89,7 @@ class Function(Sampled):
     def _call(self) -> tuple[Callable[..., Any], Arguments, Any]:
         return self._function[0], self.args, self.params[0]
 
-    def bind(
+    def _bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> Coefficient:
         if not checked_args(args) and params is None:

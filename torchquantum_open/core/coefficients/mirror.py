@@ -20,8 +20,8 @@ class _Mirror(Coefficient):
         super().__init__()
         self.base, self._name = base, base._name
 
-    def sample(self, times: Tensor) -> Tensor:
-        return self.base.sample(-times)
+    def _sample(self, times: Tensor) -> Tensor:
+        return self.base._sample(-times)
 
     def _identity(self) -> Hashable:
         return "mirror", self.base._identity()

@@ -66,7 +66,7 @@ class CubicSpline(_Knotted):
     def __init__(self, times: Any, values: Any) -> None:
         super().__init__(times, values)
 
-    def sample(self, times: Tensor) -> Tensor:
+    def _sample(self, times: Tensor) -> Tensor:
         knots, values = self._read(times.device)
         return _evaluate(knots, self._polynomials(knots, values), times)
 
@@ -117,7 +117,7 @@ class PiecewiseConstant(_Knotted):
     def __init__(self, edges: Any, values: Any) -> None:
         super().__init__(edges, values)
 
-    def sample(self, times: Tensor) -> Tensor:
+    def _sample(self, times: Tensor) -> Tensor:
         edges, values = self._read(times.device)
         return values[..., _locate(edges, times)] * ((edges[0] <= times) & (times <= edges[-1]))
 
@@ -156,7 +156,7 @@ class UntimedSamples(Coefficient):
         self._name = name
         self._hold("values", values)
 
-    def bind(
+    def _bind(
         self, args: Arguments | None = None, params: Any = None, tlist: Any = None
     ) -> Coefficient:
         return self if tlist is None else self.timed(tlist, Samples)
@@ -174,7 +174,7 @@ class UntimedSamples(Coefficient):
         samples._name, samples._portable = self._name, portable
         return samples
 
-    def sample(self, times: Tensor) -> Tensor:
+    def _sample(self, times: Tensor) -> Tensor:
         raise self._untimed()
 
     def _survey(self, window: Window) -> Survey:
@@ -197,7 +197,7 @@ class Piecewise(Coefficient):
         self.edges, self.sharp = edges, sharp
         self._hold("polynomials", polynomials)
 
-    def sample(self, times: Tensor) -> Tensor:
+    def _sample(self, times: Tensor) -> Tensor:
         polynomials = self._placed(widen(self.polynomials), times.device)
         return _evaluate(tensor_on(self.edges, times.device), polynomials, times)
 

@@ -90,6 +90,10 @@ class _Fits:
         return self.high - self.low
 
 
+class TooRough(ValueError):
+    """A function that no polynomial pieces fit."""
+
+
 class Sampler:
     """Fits `channels`, which maps n times to values of shape (C, n), in a window.
 
@@ -251,8 +255,8 @@ class Sampler:
         self._scatter = np.where(noisy, long, self._scatter)
         return bool(noisy.any())
 
-    def _too_rough(self, time: float) -> ValueError:
-        return ValueError(
+    def _too_rough(self, time: float) -> TooRough:
+        return TooRough(
             f"{self._name} is noisy, or too fast for {MAX_PIECES} polynomial pieces, from "
             f"t = {time:.6g} on; compute it in float64, pass sampled noise as a PiecewiseConstant "
             "or CubicSpline, or solve in shorter intervals"

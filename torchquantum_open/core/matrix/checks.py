@@ -61,8 +61,8 @@ def require_room(
     entries = prod(shape) * copies
     if entries > _SMALL and (needed := entries * like.element_size()) > _memory(like.device):
         raise NoRoom(
-            f"{what} cannot fit in memory: the shape {tuple(shape)} needs {_gibibytes(needed)}, "
-            f"where {like.device} has {_gibibytes(_memory(like.device))}",
+            f"{what} cannot fit in memory: the shape {tuple(shape)} needs {gibibytes(needed)}, "
+            f"where {like.device} has {gibibytes(_memory(like.device))}",
             remedy,
         )
 
@@ -86,7 +86,7 @@ def require_sparse_room(batch: tuple[int, ...], count: int, like: Tensor) -> Non
         )
 
 
-def _gibibytes(size: float) -> str:
+def gibibytes(size: float) -> str:
     size = min(size, 10**300) / 2**30
     return f"{size:,.1f} GiB" if size < 1e9 else f"{size:.1e} GiB"
 

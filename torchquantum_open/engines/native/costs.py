@@ -5,13 +5,13 @@ Times are in seconds, from one core of an AMD EPYC with AVX2. Only their ratios 
 
 import math
 import sys
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from torchquantum_open.core.errors import warn
 from torchquantum_open.engines.contract import FINEST_ATOL, HOPELESS_STEPS, MIN_SHARE, Settings
 from torchquantum_open.engines.native import chebyshev, ellipse, propagator, signals
 from torchquantum_open.engines.native.generator import Generator
@@ -213,10 +213,9 @@ def _chebyshev(solve: Solve, load: Workload, points: np.ndarray, reads: int) -> 
 
 
 def _warn_of_stiffness(load: Workload, choice: Choice, obstacle: str) -> None:
-    warnings.warn(
+    warn(
         f"this solve is stiff and may take {choice.seconds / 60:.0f} minutes: its fastest rate "
         f"times its duration is up to {load.radians:.0e}, and a dense propagator is not used "
         f"because {obstacle}. Move to a rotating frame, eliminate the fastest decay, or lower a "
-        "cutoff",
-        stacklevel=2,
+        "cutoff"
     )

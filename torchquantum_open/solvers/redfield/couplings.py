@@ -155,7 +155,7 @@ def at_times(parts: Weighted, times: Tensor) -> Tensor:
     """Σ f(t) A, of shape (*batch, len(times), n, n)."""
     require_room((len(times), *parts[0][0].shape), parts[0][0].values, copies=16)
     terms = [
-        dense(a) if f is None else dense(a) * f.sample(times)[..., None, None]
+        dense(a) if f is None else dense(a) * f._sample(times)[..., None, None]
         for a, f in sum_by_coefficient(parts)
     ]
     total = sum(terms[1:], terms[0])

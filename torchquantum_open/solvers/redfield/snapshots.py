@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
 from torchquantum_open.core.coefficients.pieces import Window
+from torchquantum_open.core.coefficients.sampler import TooRough
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.solvers.intake import Call
 from torchquantum_open.solvers.redfield.couplings import Model, at_times, device_of
@@ -81,8 +82,8 @@ def smooth_mesh(model: Model, call: Call) -> Mesh:
         return find_mesh(
             lambda times: Snapshots(model, times, blur).mixtures(), NAME, window, noise
         )
-    except ValueError as error:
-        if now.window is not None and " is noisy" in str(error):
+    except TooRough:
+        if now.window is not None:
             _require_distinct_levels(now.window)
         raise
 
@@ -94,7 +95,7 @@ def _has_single_precision(model: Model, basis: Eigenbasis, window: Window) -> bo
     w = basis.frequencies[..., 0, -1][..., None] * np.array([1, 1 + 1e-4])
     operators = (model.H, *(B for B, _ in model.couplings))
     with torch.no_grad():
-        samples = [f.sample(times) for B in operators for _, f in B.parts if f is not None]
+        samples = [f._sample(times) for B in operators for _, f in B.parts if f is not None]
         samples += [S(basis.tensor(w), basis.times) for _, S in model.couplings]
     for values in map(host_array, samples):
         pairs = values.reshape(-1, 2)

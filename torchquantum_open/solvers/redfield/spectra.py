@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients import Coefficient
-from torchquantum_open.core.coefficients.calling import Caller, Evaluate, function_caller
+from torchquantum_open.core.coefficients.calling import Caller, Evaluate, NotFinite, function_caller
 from torchquantum_open.core.coefficients.expression import Expression
 from torchquantum_open.core.coefficients.function import Function, Network
 from torchquantum_open.core.coefficients.probe import sample_checked
@@ -120,11 +120,9 @@ class Spectrum:
     def _checked(self, evaluate: Evaluate, points: Tensor) -> Tensor:
         try:
             values = widen(evaluate(points))
-        except ValueError as error:
-            if " has no finite value at t = " not in str(error):
-                raise
-            place = str(error).partition(" at t = ")[2].partition(":")[0]
-            raise self._not_finite(complex(place), str(error.__cause__)) from error.__cause__
+        except NotFinite as error:
+            _, point, cause = error.args
+            raise self._not_finite(complex(point), cause) from error.__cause__
         if values.device != points.device:
             raise ValueError(
                 f"{self.name} gives values on {values.device}, but H is on {points.device}; "
@@ -155,7 +153,7 @@ def read_spectrum(spec: Any, name: str, args: Args, params: Any) -> Spectrum:
     if isinstance(spec, str):
         return _from_text(spec, name, args)
     if isinstance(spec, Coefficient):
-        return Spectrum(name, spec.bind(args, params).sample)
+        return Spectrum(name, spec._bind(args, params)._sample)
     if isinstance(spec, nn.Module):
         return Spectrum(name, Network(spec, name)._evaluator())
     if not callable(spec) or hasattr(spec, "dims"):
