@@ -168,6 +168,7 @@ def test_rates_six_decades_apart():
     assert_close(result.expect[0][1:], expected, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error:this solve is stiff")
 def test_a_stiff_solve_that_must_be_slow_says_why():
     with pytest.raises(UserWarning, match=r"stiff.*has no gradient"):
         tq.mesolve(trainable(1.0) * SX, GROUND, [0, 20], 1e4 * SM)
