@@ -230,3 +230,10 @@ def test_the_format_knows_all_that_results_hold(holder, known):
     """If this fails, give the new field a place in saving/ and in docs/saving.md."""
     names = getattr(holder, "_fields", None) or [f.name for f in dataclasses.fields(holder)]
     assert list(names) == known.split()
+
+
+def test_eigenstates(reloaded):
+    energies, kets = SX.eigenstates()
+    again = reloaded((energies, kets))
+    assert again[0].equal(energies)
+    assert again[1] == kets

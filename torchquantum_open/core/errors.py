@@ -6,6 +6,9 @@ from typing import Any
 
 __all__ = ["SolverError"]
 
+# Torch's frames lie between ours when a solve is differentiated.
+_NOT_THE_USERS = ("torchquantum_open.", "torch.")
+
 
 class SolverError(RuntimeError):
     """A solve that could not finish.
@@ -30,6 +33,6 @@ def warn(message: str) -> None:
     """Warn, and point to the user's line however deep in the package this is called."""
     frame: Any = sys._getframe()
     depth = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("torchquantum_open."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, stacklevel=depth)

@@ -338,22 +338,22 @@ class Qobj(QobjArithmetic):
 QuantumObject = Qobj
 
 
-class _Kets(list):
+class Kets(list):
     """A list that also serves as the array of objects that QuTiP gives: `kets[order]`."""
 
     def __getitem__(self, index: Any) -> Any:
         if np.ndim(index):
             index = host_array(index) if isinstance(index, Tensor) else index
-            return _Kets(self.__array__()[index])
+            return Kets(self.__array__()[index])
         found = super().__getitem__(index)
-        return _Kets(found) if isinstance(index, slice) else found
+        return Kets(found) if isinstance(index, slice) else found
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.fromiter(self, object, len(self))
 
 
 def eigenkets(pairs: Eigenpairs, space: Space) -> list[Qobj]:
-    return _Kets(Qobj._wrap(Dense(column), Dims(space, SCALAR)) for column in pairs.columns())
+    return Kets(Qobj._wrap(Dense(column), Dims(space, SCALAR)) for column in pairs.columns())
 
 
 def _change_of_basis(inpt: Any, size: int, device: torch.device) -> Matrix:

@@ -9,7 +9,7 @@ from torchquantum_open.operators.checks import Device, DType
 __all__ = ["fcreate", "fdestroy"]
 
 
-def fdestroy(n_sites: int, site: int, *, device: Device = None, dtype: DType = None) -> Qobj:
+def fdestroy(n_sites: int, site: int, dtype: DType = None, *, device: Device = None) -> Qobj:
     """The annihilation operator σz ⊗ ... ⊗ σz ⊗ |0⟩⟨1| ⊗ 1 ⊗ ... ⊗ 1; `site` counts from 0."""
     n_sites = checks.integer(n_sites, "n_sites", minimum=1)
     site = checks.integer(site, "site", minimum=0)
@@ -24,6 +24,6 @@ def fdestroy(n_sites: int, site: int, *, device: Device = None, dtype: DType = N
     return assembly.sparse_operator([2] * n_sites, filled - 2**bit, filled, signs, device, dtype)
 
 
-def fcreate(n_sites: int, site: int, *, device: Device = None, dtype: DType = None) -> Qobj:
+def fcreate(n_sites: int, site: int, dtype: DType = None, *, device: Device = None) -> Qobj:
     """The creation operator, the adjoint of `fdestroy`."""
     return fdestroy(n_sites, site, device=device, dtype=dtype).dag()

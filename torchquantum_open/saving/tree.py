@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
+from torchquantum_open.core.qobj import Kets
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.saving.archive import DTYPES, Archive, Pools
 
@@ -70,7 +71,7 @@ class Writer(_Walker):
         ):
             return value
         self._enter(step)
-        if kind is list:
+        if kind in (list, Kets):
             node: Any = [self.node(item, f"[{k}]") for k, item in enumerate(value)]
         else:
             found = self._kind_of(value)
