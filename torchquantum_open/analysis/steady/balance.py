@@ -26,6 +26,8 @@ from torchquantum_open.core.tracking import plain
 WORST_ERROR = {torch.complex128: 1e-5, torch.complex64: 1e-2}
 # Above this bound, the solution is refined.
 _GOOD_ERROR = 1e-8
+# A state with less than this outside one level may matter mostly through far smaller populations.
+_WEAK_EXCITATION = 1e-2
 # How far the probe's entries stand above the residual. A singular M escapes once in so many times.
 _PROBE_MARGIN = 1e5
 
@@ -85,12 +87,18 @@ class Balance:
         jumps = [C.expand_as(self.K)[member] for C in dense]
         return between_jumps(self.K[member], jumps, float(self.rate[member]), shift)
 
-    def refined(self, state: Tensor, gain: Tensor, inverse: Inverse) -> Tensor:
-        """`state` after a step of refinement, if its residual calls for one."""
+    def refined(self, state: Tensor, gain: Tensor, inverse: Inverse, iterated: bool) -> Tensor:
+        """`state` after a step of refinement, which makes tiny populations right as well.
+
+        Photon statistics under a weak drive lie in those. Where the step is a whole new iteration,
+        it is taken only for such a drive, or if the residual calls for it.
+        """
         residual = self.source - self.M.apply(state)
-        if (gain * length(residual) <= _GOOD_ERROR).all():
+        is_weakly_driven = _is_weakly_driven(state)
+        if iterated and ((gain * length(residual) <= _GOOD_ERROR) & ~is_weakly_driven).all():
             return state
-        state = self.hermitian_part(state + inverse(residual, False))
+        for _ in range(2 if is_weakly_driven.any() else 1):
+            state = self.hermitian_part(state + inverse(self.source - self.M.apply(state), False))
         self.require_steady(state, gain, inverse)
         return state
 
@@ -108,7 +116,14 @@ class Balance:
     def attached(self, whole: KroneckerSum, state: Tensor, inverse: Inverse) -> Tensor:
         """The solution `state`, with its derivatives to the values of `whole`."""
         M = whole + self.trace_term.within(self.harmonics)
-        return linear_solve(M, self.source, inverse, known=state)
+
+        def refining(b: Tensor, adjoint: bool) -> Tensor:
+            x = inverse(b, adjoint)
+            if not _is_weakly_driven(state).any():
+                return x
+            return x + inverse(b - (self.M.dag() if adjoint else self.M).apply(x), adjoint)
+
+        return linear_solve(M, self.source, refining, known=state)
 
     def hermitian_part(self, x: Tensor) -> Tensor:
         """Of ρ(t), whose harmonics are then ρ₋ₙ = ρₙ†."""
@@ -135,6 +150,10 @@ class Balance:
                     "Hermitian, and give losses as c_ops"
                 )
         return torch.maximum(*defects.values())
+
+
+def _is_weakly_driven(state: Tensor) -> Tensor:
+    return state.abs().amax(-1) > 1 - _WEAK_EXCITATION
 
 
 def not_unique(verdict: Verdict, iterated: bool, remedy: str) -> NoSolution:
