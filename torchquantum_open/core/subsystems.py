@@ -112,7 +112,9 @@ def require_product(dims: Dims, operation: str) -> None:
     if dims.is_restricted:
         raise ValueError(
             f"{operation} needs a tensor product of subsystems, but dims {dims} restrict the "
-            "number of excitations; reduce a state with enr_ptrace, or build it in the full space"
+            "number of excitations; reduce a state with enr_ptrace. To leave the restricted space, "
+            "lift the limit with q = enr_tensor(q, newexcitations=sum(q.dims[0])), and then take "
+            "Qobj(q, dims=q.dims)"
         )
 
 

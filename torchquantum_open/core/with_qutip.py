@@ -16,6 +16,13 @@ def is_qutip_object(value: Any) -> bool:
     return hasattr(value, "data_as") and hasattr(value, "dims")
 
 
+def is_qutip_coefficient(value: Any) -> bool:
+    return any(
+        kind.__name__ == "Coefficient" and kind.__module__.startswith("qutip.")
+        for kind in type(value).__mro__
+    )
+
+
 def from_qutip(value: Any) -> tuple[Matrix, Dims]:
     entries = value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.full()
     dims = as_dims([_our_space(value._dims[side]) for side in (0, 1)])

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Unpack
 
+import numpy as np
+import torch
+
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.solvers.ensemble.options import EnsembleKeywords
 from torchquantum_open.solvers.ensemble.result import TrajectoryResult
@@ -10,6 +13,7 @@ from torchquantum_open.solvers.mcsolve import OWN, mcsolve
 from torchquantum_open.solvers.mesolve import mesolve
 from torchquantum_open.solvers.options import NO_OWN, Keywords, Own, read_options
 from torchquantum_open.solvers.result import Result
+from torchquantum_open.solvers.schedule import read_times
 from torchquantum_open.solvers.sesolve import sesolve
 
 __all__ = ["MCSolver", "MESolver", "SESolver"]
@@ -58,8 +62,12 @@ class _Stepper(Reusable):
         if self._now is None:
             raise ValueError("step needs a state to go on from; call start(state0, t0) first")
         state, t0 = self._now
-        reached = self.run(state, [t0, t], args=args).final_state
-        assert reached is not None
+        times = read_times([t0, t], "the present time, then t,")
+        # A jump at the very end of a solve has no derivative, so this one goes on a little.
+        start, end = times.values
+        beyond = max(1e-9 * (end - start), 16 * np.spacing(abs(end))) if end > start else 0
+        tlist = torch.cat([times.tensor, times.tensor[1:] + beyond])
+        (reached,) = self.run(state, tlist, args=args, saveat=times.tensor[1:]).states
         self._now = reached, t
         return reached.copy()
 

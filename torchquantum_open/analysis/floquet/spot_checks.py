@@ -1,6 +1,7 @@
 """Whether H is Hermitian and periodic, judged by z†H(t)z for one random z at many times."""
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch.autograd import forward_ad
 
 from torchquantum_open.core.arguments import tensor_on, widen
 from torchquantum_open.core.coefficients import Coefficient, CubicSpline, PiecewiseConstant
+from torchquantum_open.core.coefficients.base import Sum
 from torchquantum_open.core.coefficients.slopes import graph_nodes
 from torchquantum_open.core.errors import warn
 from torchquantum_open.core.matrix.entries import tolerance
@@ -101,13 +103,17 @@ class SpotChecks:
         for operator, coefficient in self._terms:
             instants = (times if is_varied(times) else times.tolist()) if varies(operator) else [0]
             forms, errors = zip(*(self._form(value_at(operator, t)) for t in instants), strict=True)
-            factor = torch.ones_like(times)
-            for base, conjugated in () if coefficient is None else coefficient._factors():
-                values = self._sampled(base, times)
-                factor = factor * (values.conj() if conjugated else values)
+            factor = self._product(coefficient, times)
             total = total + torch.stack(torch.broadcast_tensors(*forms), -1) * factor
             rounding = rounding + max(errors) * np.abs(host_array(factor)).max(-1)
         return total, rounding
+
+    def _product(self, coefficient: Coefficient | None, times: Tensor) -> Tensor:
+        product = torch.ones_like(times)
+        for base, conjugated in () if coefficient is None else coefficient._factors():
+            values = self._sampled(base, times)
+            product = product * (values.conj() if conjugated else values)
+        return product
 
     def _form(self, operator: Qobj) -> tuple[Tensor, float]:
         matrix = operator._matrix
@@ -120,6 +126,8 @@ class SpotChecks:
 
         Longer ones must repeat too, but only as far as their knots unless more is asked for.
         """
+        if isinstance(base, Sum):
+            return reduce(torch.add, (self._product(part, times) for part in base._summands()))
         if isinstance(base, CubicSpline | PiecewiseConstant):
             first, last = host_array(getattr(base, base._KNOTS))[[0, -1]].tolist()
             if self._reach is None or last <= (1 + _DRIFT) * self._period:

@@ -20,7 +20,7 @@ from torchquantum_open.core.coefficients.base import (
 from torchquantum_open.core.coefficients.calling import Evaluate
 from torchquantum_open.core.coefficients.function import Sampled, identify
 from torchquantum_open.core.quiet import ignoring
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import host_array, is_varied
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
@@ -39,6 +39,14 @@ def _erf(z: Tensor) -> Tensor:
     base = tensor_on(here, z.device)
     slopes = torch.exp(-(base**2)) + 4 * torch.exp(-(((base + z) / 2) ** 2)) + torch.exp(-(z**2))
     return tensor_on(erf(here), z.device) + (z - base) * slopes / (3 * math.sqrt(math.pi))
+
+
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    """With a tensor as its exponent, torch's derivative at a complex zero meets 0⁰ and is NaN."""
+    if not base.is_complex() or exponent.is_complex() or is_varied(exponent):
+        return torch.pow(base, exponent)
+    is_first = exponent == 1
+    return torch.where(is_first, base, torch.pow(torch.where(is_first, 1, base), exponent))
 
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -62,7 +70,7 @@ _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 _FUNCTIONS_OF_TWO: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     **dict.fromkeys(("max", "maximum"), torch.maximum),
     **dict.fromkeys(("min", "minimum"), torch.minimum),
-    **dict.fromkeys(("pow", "power"), torch.pow),
+    **dict.fromkeys(("pow", "power"), _power),
     "mod": torch.remainder,
     "heaviside": lambda x, at_zero: torch.where(x == 0, at_zero, widen(x > 0)),
 }
@@ -81,9 +89,9 @@ _OPERATORS: dict[type, Callable[..., Tensor]] = {
     ast.Sub: torch.sub,
     ast.Mult: torch.mul,
     ast.Div: torch.div,
-    ast.Pow: torch.pow,
+    ast.Pow: _power,
     ast.Mod: torch.remainder,
-    ast.FloorDiv: lambda a, b: torch.floor(a / b),
+    ast.FloorDiv: lambda a, b: torch.round((a - torch.remainder(a, b)) / b),
     ast.USub: torch.neg,
     ast.UAdd: torch.positive,
     ast.Not: torch.logical_not,

@@ -1,14 +1,14 @@
 """QuTiP's `coefficient`: any form of coefficient as an object of its own."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from torchquantum_open.core.coefficients.base import Arguments, Coefficient, checked_args
-from torchquantum_open.core.coefficients.function import Function
+from torchquantum_open.core.coefficients.function import Function, with_dict
 from torchquantum_open.core.coefficients.piecewise import UntimedSamples
 from torchquantum_open.core.sample_orders import Batch, read_coefficient, with_times
 from torchquantum_open.core.terms import Term
+from torchquantum_open.core.with_qutip import is_qutip_coefficient
 
 __all__ = ["coefficient"]
 
@@ -69,14 +69,10 @@ def _styled(base: Any, style: str | None) -> Coefficient:
     if style not in (None, "auto", "dict", "pythonic"):
         raise ValueError(f'function_style must be "dict", "pythonic" or None, got {style!r}')
     read = read_coefficient(base, _NAME)
-    if read is base or not isinstance(read, Function):
+    if read is base or is_qutip_coefficient(base) or not isinstance(read, Function):
         return read
     if style == "pythonic" and read._style == "args":
         raise ValueError(
             'with function_style="pythonic", the second parameter cannot be named args; rename it'
         )
-    return Function(partial(_with_dict, base), _NAME) if style == "dict" else read
-
-
-def _with_dict(function: Callable[..., Any], t: Any, args: Arguments) -> Any:
-    return function(t, args)
+    return Function(partial(with_dict, base), _NAME) if style == "dict" else read

@@ -1,5 +1,6 @@
 """Telling the forms of coefficient apart."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ from torch import Tensor, nn
 from torchquantum_open.core.arguments import to_tensor
 from torchquantum_open.core.coefficients.base import Coefficient, Constant
 from torchquantum_open.core.coefficients.expression import Expression
-from torchquantum_open.core.coefficients.function import Function, Network
+from torchquantum_open.core.coefficients.function import Function, Network, with_dict
 from torchquantum_open.core.coefficients.piecewise import UntimedSamples
 from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.with_qutip import is_qutip_coefficient
 
 
 def as_coefficient(spec: Any, name: str) -> Coefficient:
@@ -31,6 +33,8 @@ def as_coefficient(spec: Any, name: str) -> Coefficient:
         if not np.isfinite(host_array(values)).all():
             raise ValueError(f"{name} must be finite, got NaN or infinity")
         return UntimedSamples(values, name) if values.ndim else Constant(values, name)
+    if is_qutip_coefficient(spec):
+        return Function(partial(with_dict, spec), name)
     # Quantum objects are callable too.
     if callable(spec) and not hasattr(spec, "dims"):
         return Function(spec, name)

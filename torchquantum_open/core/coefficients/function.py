@@ -161,6 +161,11 @@ class Network(Sampled):
         return Caller(one_by_one, [lambda times: call(times[:, None]).movedim(0, -1)], self._name)
 
 
+def with_dict(function: Callable[..., Any], t: Any, args: Arguments) -> Any:
+    """Has the signature f(t, args), whatever `function` calls its parameters."""
+    return function(t, args)
+
+
 def identify(args: Arguments) -> Hashable:
     return frozenset((key, id(value)) for key, value in args.items())
 

@@ -30,6 +30,7 @@ from torchquantum_open.core.tracking import host_array, is_varied
 
 # A product, as the sorted factors in it: the number of each base, and whether it is conjugated.
 Recipe = tuple[tuple[int, bool], ...]
+_MOST_CANCELLATION = 100
 
 
 @without_autocast()
@@ -137,11 +138,30 @@ def _fit_bases(surveys: Sequence[Survey], demands: dict[Recipe, float]) -> list[
 
 
 def _multiply(recipe: Recipe, bases: Sequence[Pieces]) -> Pieces:
-    product = multiply([bases[base].conj() if flag else bases[base] for base, flag in recipe])
+    factors = [bases[base].conj() if flag else bases[base] for base, flag in recipe]
+    product = multiply(_without_cancellation(factors) if len(factors) > 2 else factors)
     phases = tuple(factor for factor in recipe if bases[factor[0]].polynomials.is_complex())
     if phases and phases == _conjugate(phases):
         return replace(product, polynomials=product.polynomials.real)
     return product
+
+
+def _without_cancellation(factors: list[Pieces]) -> list[Pieces]:
+    """On pieces so short that the terms of their product do not far exceed its values."""
+    edges = common_edges(factors)
+    excesses = []
+    for factor in factors:
+        terms = host_array(factor.on(edges).polynomials)
+        values = terms @ np.linspace(0, 1, 5) ** np.arange(factor.degree + 1)[:, None]
+        excess = np.abs(terms).sum(-1) / (np.abs(values).max((-2, -1))[..., None] + 1e-300)
+        excesses.append(np.nan_to_num(excess).reshape(-1, len(edges) - 1).max(0, initial=1))
+    cancels = np.log(excesses).sum(0) > math.log(_MOST_CANCELLATION)
+    if not cancels.any():
+        return factors
+    # In k parts, each factor's excess falls to about 1 + excess/k.
+    parts = np.where(cancels, np.ceil(np.sum(excesses, 0) / 2), 1).clip(max=1000).astype(int)
+    edges = np.union1d(subdivide(edges[:-1], edges[1:], parts), edges)
+    return [factor.on(edges) for factor in factors]
 
 
 def _lower_degree(product: Pieces, strength: float, tolerance: float) -> Pieces:

@@ -23,6 +23,7 @@ from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.matrix.checks import broadcast_batches
 from torchquantum_open.core.terms import Args
 from torchquantum_open.core.tracking import host_array, is_varied
+from torchquantum_open.core.with_qutip import is_qutip_coefficient
 
 # The steps of the differences at w = 0, as fractions of the Hamiltonian's size.
 _STEPS = 0.5 ** np.arange(3, 30)
@@ -153,7 +154,9 @@ def read_spectrum(spec: Any, name: str, args: Args, params: Any) -> Spectrum:
     if isinstance(spec, str):
         return _from_text(spec, name, args)
     if isinstance(spec, Coefficient):
-        return Spectrum(name, spec._bind(args, params)._sample)
+        return _from_coefficient(spec._bind(args, params), name)
+    if is_qutip_coefficient(spec) and type(spec).__name__ != "InterCoefficient":
+        return _of_time_and_frequency(lambda t, args: spec(t, args), name, args)
     if isinstance(spec, nn.Module):
         return Spectrum(name, Network(spec, name)._evaluator())
     if not callable(spec) or hasattr(spec, "dims"):
@@ -167,6 +170,21 @@ def read_spectrum(spec: Any, name: str, args: Args, params: Any) -> Spectrum:
     if names[:1] == ["t"] or "w" in names[1:]:
         return _of_time_and_frequency(spec, name, args)
     return Spectrum(name, Function(spec, name, args)._evaluator())
+
+
+def _from_coefficient(spec: Coefficient, name: str) -> Spectrum:
+    """As in QuTiP, samples run over w, while a string or function has it among its `args`."""
+    if isinstance(spec, Expression):
+        return _from_text(spec._text, name, spec._current(spec._args))
+    if isinstance(spec, Function):
+        function, args, params = spec._current(spec._call)
+        return read_spectrum(function, name, {k: v for k, v in args.items() if k != "w"}, params)
+    if any(isinstance(part, Expression | Function) for part in spec.modules()):
+        raise TypeError(
+            f"{name} is a sum or product of strings or functions, in which t and w cannot be told "
+            "apart; write it as one string in w, or as one function"
+        )
+    return Spectrum(name, spec._sample)
 
 
 def bath_spectrum(method: Callable[[Any], Any], name: str) -> Spectrum:
