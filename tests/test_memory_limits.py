@@ -20,6 +20,7 @@ REQUESTS = {
     "product of kets": (lambda: tq.tensor([UP] * 40), "smaller space"),
     "sparse product": (lambda: tq.Qobj(np.ones(10**4)).to_sparse().proj(), "smaller space"),
     "scaled batch": (lambda: ONES * H, "in parts"),
+    "list as a batch": (lambda: tq.Qobj([KET] * 5000), "in parts"),
     "sum of batches": (lambda: ONES[:, None] * SX + ONES * SX, "in parts"),
     "product of batches": (lambda: (ONES[:, None] * SX) * (ONES * SX), "batch"),
     "Liouvillian": (lambda: tq.liouvillian(H, [C]), "give H and c_ops to the solver"),

@@ -239,7 +239,7 @@ def test_one_instant_with_another_default_device():
         ({"state0": tq.sigmax()}, ValueError, "positive"),
         ({"state0": VACUUM.dag()}, TypeError, "ket or a density matrix"),
         ({"tol": 0}, ValueError, "tol"),
-        ({"events": tq.Event(times=[1])}, ValueError, "events"),
+        ({"events": tq.Event(times=[1])}, TypeError, "events"),
     ],
 )
 def test_bad_input(change, error, message):

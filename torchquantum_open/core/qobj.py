@@ -12,6 +12,7 @@ from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.dims import SCALAR, Dims, Space
 from torchquantum_open.core.eigen.solve import Eigenpairs, Request, eigenpairs
 from torchquantum_open.core.errors import warn
+from torchquantum_open.core.kets import Kets
 from torchquantum_open.core.matrix import Dense, Matrix, matmul, norms, roots
 from torchquantum_open.core.matrix.algebra import stack
 from torchquantum_open.core.matrix.checks import require_room
@@ -336,20 +337,6 @@ class Qobj(QobjArithmetic):
 
 
 QuantumObject = Qobj
-
-
-class Kets(list):
-    """A list that also serves as the array of objects that QuTiP gives: `kets[order]`."""
-
-    def __getitem__(self, index: Any) -> Any:
-        if np.ndim(index):
-            index = host_array(index) if isinstance(index, Tensor) else index
-            return Kets(self.__array__()[index])
-        found = super().__getitem__(index)
-        return Kets(found) if isinstance(index, slice) else found
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.fromiter(self, object, len(self))
 
 
 def eigenkets(pairs: Eigenpairs, space: Space) -> list[Qobj]:

@@ -11,6 +11,7 @@ import threading
 import time
 from functools import cached_property
 from importlib import _bootstrap
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -23,6 +24,8 @@ _LOCKS = (
 # The busy thread might be waiting for the one that forks, so the wait has an end.
 _PATIENCE_SECONDS, _POLL_SECONDS = 60.0, 0.005
 _OMP_PAUSE_SOFT = 1
+# Linux lists the threads here. Those of a library may spin for good, so this wait is short.
+_TASKS, _ENDING_SECONDS = Path("/proc/self/task"), 0.1
 
 
 class _Fork(threading.local):
@@ -33,6 +36,7 @@ class _Fork(threading.local):
 
     def prepare(self) -> None:
         self.paused = _pause_openmp()
+        _await_ending_threads()
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while time.monotonic() < deadline:
             # An import may need a lock and a lock's holder may import, so never wait with one held.
@@ -72,6 +76,23 @@ def _pause_openmp() -> bool:
     try:
         return bool(ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(_OMP_PAUSE_SOFT) == 0)
     except (OSError, AttributeError):
+        return False
+
+
+def _await_ending_threads() -> None:
+    """A joined thread runs on briefly, and frees its buffers under MKL's lock."""
+    deadline = time.monotonic() + _ENDING_SECONDS
+    while time.monotonic() < deadline:
+        living = {str(thread.native_id) for thread in threading.enumerate()}
+        if not any(_is_busy(task) for task in _TASKS.glob("*") if task.name not in living):
+            return
+        time.sleep(_POLL_SECONDS / 10)
+
+
+def _is_busy(task: Path) -> bool:
+    try:
+        return (task / "stat").read_bytes().rpartition(b") ")[2][:1] in (b"R", b"D")
+    except OSError:  # It has ended.
         return False
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,6 +46,8 @@ def _for_each(measure: Callable[[Qobj, list[Qobj]], Tensor], oper: Any, state: A
 
 
 def _is_list(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype == object
     return isinstance(value, Sequence) and not isinstance(value, str)
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core.arguments import tensor_on
-from torchquantum_open.core.qobj import Kets
+from torchquantum_open.core.kets import Kets
 from torchquantum_open.core.tracking import host_array
 from torchquantum_open.saving.archive import DTYPES, Archive, Pools
 

@@ -114,7 +114,7 @@ def _refuse_unused(given: dict[str, Any]) -> None:
     }
     for name, reason in reasons.items():
         if given.get(name) is not None:
-            raise ValueError(f"propagator does not take {name}; {reason}")
+            raise TypeError(f"propagator does not take {name}; {reason}")
 
 
 def _identity(space: Space, H: Operator, count: int, call: Call) -> Qobj:

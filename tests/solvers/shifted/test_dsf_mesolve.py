@@ -196,7 +196,7 @@ def test_a_failure_holds_the_frames_so_far():
         ({"state0": 2 * tq.basis(4, 0)}, ValueError, "state0 must be normalised"),
         ({"alpha0": [1, 2]}, ValueError, "alpha0 must have one finite"),
         ({"threshold": 0}, ValueError, "threshold must be"),
-        ({"events": tq.Event(times=[0.1], stop=True)}, ValueError, "does not take events"),
+        ({"events": tq.Event(times=[0.1], stop=True)}, TypeError, "does not take events"),
     ],
 )
 def test_bad_arguments(change, error, message):

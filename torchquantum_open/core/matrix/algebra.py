@@ -93,10 +93,12 @@ def stack(matrices: list[Matrix]) -> Matrix:
     sparse = [matrix for matrix in matrices if isinstance(matrix, Sparse)]
     first: Matrix
     if len(sparse) < len(matrices):
+        require_batch_room((len(matrices), *batch), matrices[0].shape, matrices[0].values)
         first = matrices[0].to_dense()
         parts = [matrix.to_dense().values.expand(*batch, -1, -1) for matrix in matrices]
     else:
         pattern, _ = merge(sparse[0].shape, np.concatenate([m.pattern.keys() for m in sparse]))
+        require_batch_room((len(matrices), *batch), (pattern.nnz,), sparse[0].values)
         spread = (sum_at(m.values, pattern.find(m.pattern.keys()), pattern.nnz) for m in sparse)
         parts = [values.expand(*batch, -1) for values in spread]
         first = Sparse(pattern, parts[0])

@@ -60,8 +60,9 @@ def require_room(
     """Refuse work on `copies` arrays of `shape` that exceeds the memory of the device."""
     entries = prod(shape) * copies
     if entries > _SMALL and (needed := entries * like.element_size()) > _memory(like.device):
+        subject = f"{'work on ' * (copies > 1)}the shape {tuple(shape)}"
         raise NoRoom(
-            f"{what} cannot fit in memory: the shape {tuple(shape)} needs {gibibytes(needed)}, "
+            f"{what} cannot fit in memory: {subject} needs {gibibytes(needed)}, "
             f"where {like.device} has {gibibytes(_memory(like.device))}",
             remedy,
         )

@@ -124,7 +124,7 @@ def _read_tol(given: Any, dtype: torch.dtype) -> float:
 def _fit_options(call: Call, tol: float) -> None:
     options = call.options
     if options.given.get("events"):
-        raise ValueError(
+        raise TypeError(
             "dfd_mesolve takes no events, since an action could push the state past its cutoff "
             "unseen; use mesolve, or solve up to the event and start again from final_state"
         )

@@ -91,7 +91,7 @@ def lr_mesolve(
 def _outputs(call: Call) -> np.ndarray:
     options = call.options
     if options.given.get("events"):
-        raise ValueError(
+        raise TypeError(
             "lr_mesolve does not support events; solve up to each time and go on from "
             "final_state, or use mesolve"
         )

@@ -35,6 +35,11 @@ def grid_for(
     explicit = settings.method in SCHEMES
     knots = _knots(process, everywhere=explicit or not dt)
     limit = step_limits(process, settings) if explicit else math.inf
+    if dt and np.ptp(knots) > _MOST_STEPS * dt:
+        raise ValueError(
+            f"dt={dt:g} would take {np.ptp(knots) / dt:.0e} steps, and the limit is "
+            f"{_MOST_STEPS:.0e}; raise dt, or leave it out"
+        )
     if dt:
         return _divided(knots, min(dt, settings.max_step) if explicit else dt)
     dormant = dormant_terms(process)

@@ -43,7 +43,7 @@ class Model:
         threshold: Any,
     ) -> None:
         if call.options.given.get("events"):
-            raise ValueError(
+            raise TypeError(
                 f"{call.solver} does not take events, as its basis moves under them; solve up to "
                 "the event, and go on from that state with its alpha as alpha0"
             )
