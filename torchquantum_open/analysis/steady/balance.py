@@ -13,7 +13,14 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.analysis.linear.implicit import linear_solve
-from torchquantum_open.analysis.linear.inverses import ROUNDING, RTOL, Inverse, NoSolution, length
+from torchquantum_open.analysis.linear.inverses import (
+    ROUNDING,
+    RTOL,
+    Inverse,
+    Iterative,
+    NoSolution,
+    length,
+)
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.analysis.steady.generator import Generator, drift
 from torchquantum_open.analysis.steady.preconditioners import between_jumps
@@ -87,7 +94,7 @@ class Balance:
         jumps = [C.expand_as(self.K)[member] for C in dense]
         return between_jumps(self.K[member], jumps, float(self.rate[member]), shift)
 
-    def refined(self, state: Tensor, gain: Tensor, inverse: Inverse, iterated: bool) -> Tensor:
+    def refined(self, state: Tensor, gain: Tensor, inverse: Inverse) -> Tensor:
         """`state` after a step of refinement, which makes tiny populations right as well.
 
         Photon statistics under a weak drive lie in those. Where the step is a whole new iteration,
@@ -95,7 +102,8 @@ class Balance:
         """
         residual = self.source - self.M.apply(state)
         is_weakly_driven = _is_weakly_driven(state)
-        if iterated and ((gain * length(residual) <= _GOOD_ERROR) & ~is_weakly_driven).all():
+        suffices = (gain * length(residual) <= _GOOD_ERROR) & ~is_weakly_driven
+        if isinstance(inverse, Iterative) and suffices.all():
             return state
         for _ in range(2 if is_weakly_driven.any() else 1):
             state = self.hermitian_part(state + inverse(self.source - self.M.apply(state), False))

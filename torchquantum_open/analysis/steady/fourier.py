@@ -99,7 +99,7 @@ def steadystate_fourier(
         if not verdict.unique.all():
             remedy = "Add the missing c_ops, or follow a given state with mesolve"
             raise not_unique(verdict, iterated, remedy)
-        state = balance.refined(verdict.state, verdict.gain, inverse, iterated)
+        state = balance.refined(verdict.state, verdict.gain, inverse)
         _warn_of_tail(state.unflatten(-1, (balance.harmonics, -1)), cutoff)
 
     harmonics = balance.attached(whole, state, inverse).unflatten(-1, (balance.harmonics, -1))

@@ -75,7 +75,7 @@ def steadystate(
         verdict = balance.solve(inverse)
         unique = bool(verdict.unique.all())
         if unique and method in _LINEAR:
-            state = balance.refined(verdict.state, verdict.gain, inverse, iterated)
+            state = balance.refined(verdict.state, verdict.gain, inverse)
         elif unique:
             state = _relaxed(method, solver, generator, balance, verdict)
             balance.require_steady(state, verdict.gain, inverse)
