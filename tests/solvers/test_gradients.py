@@ -347,3 +347,21 @@ def test_training_sees_fresh_values_and_frees_its_graphs(backend):
     finally:
         gc.enable()
     assert_close(angle, math.pi / 2, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [lambda p: (p + 1e-12).log().sum(), lambda p: p[1:].log().sum(), lambda p: p.sqrt().sum()],
+    ids=["log", "later log", "root"],
+)
+@pytest.mark.parametrize("early", [[], [1e-6, 1e-3]])
+def test_a_huge_early_gradient_does_not_swamp_the_later_ones(backend, loss, early):
+    w = torch.tensor(1.3, dtype=torch.float64, requires_grad=True)
+    times = torch.tensor([0, *early, *range(1, 11)], dtype=torch.float64)
+    H, loss_op, ground = w * tq.sigmax() + 0.4 * tq.sigmaz(), 0.3 * tq.sigmam(), tq.fock_dm(2, 1)
+    result = backend.mesolve(H, ground, times, [loss_op], e_ops=[tq.fock_dm(2, 0)])
+    found = torch.autograd.grad(loss(result.expect[0]), w, retain_graph=True)
+    L = tq.liouvillian(H, [loss_op]).to_dense().data
+    exact = torch.linalg.matrix_exp(times[1:, None, None] * L)[:, 0, 3].real
+    expected = torch.autograd.grad(loss(torch.cat([exact.new_zeros(1), exact])), w)
+    torch.testing.assert_close(found, expected, rtol=2e-5, atol=0)

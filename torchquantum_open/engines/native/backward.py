@@ -154,8 +154,12 @@ def retreat(
     sums: Sums,
     vector: np.ndarray,
     clock: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
-    """Carry λ, in `vector`, from the clock's time back over a tape that holds every step."""
+    """Carry λ, in `vector`, from the clock's time back over a tape that holds every step.
+
+    While k outputs have yet to enter λ, its atol is multiplied by `shares[k]`.
+    """
     size, state_size = adjoint.generator.size, state.generator.size
     row_0, points, team = np.int64(WIDTH), quadrature.points, state.work.team
     copy(team, vector, np.int64(0), adjoint.work.vectors, row_0, size)
@@ -181,8 +185,10 @@ def retreat(
             if clock[OUTPUTS]:
                 end = max(end, outputs.times[int(clock[OUTPUTS]) - 1])
             end = trial_end(adjoint.generator, pieces, piece, time, end, adjoint.work)
+            rtol, atol, max_step, floor, ceiling = adjoint.control
+            control = Control(rtol, atol * shares[int(clock[OUTPUTS])], max_step, floor, ceiling)
             order, fraction = expand(
-                adjoint.generator, pieces, piece, time, end - time, adjoint.control, adjoint.work
+                adjoint.generator, pieces, piece, time, end - time, control, adjoint.work
             )
             lam = _Series(time, end - time, order)
             if fraction < 1:

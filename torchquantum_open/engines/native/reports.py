@@ -13,7 +13,13 @@ from torchquantum_open.engines.native.workspace import Workspace, copy
 # Places in a clock, the array through which a kernel resumes and another thread watches it.
 TIME, STEPS, EVALUATIONS, OUTPUTS, LAST_STEP, STATUS = range(6)
 CLOCK_SIZE = 6
-FINE, OVERFLOW, STIFF, OUT_OF_STEPS, DIVERGED = range(5)
+# A status of 0 means that all is well.
+OVERFLOW, STIFF, OUT_OF_STEPS, DIVERGED = range(1, 5)
+
+
+def slots_of(keep: np.ndarray) -> np.ndarray:
+    """For each time, its place among those that are kept, or −1."""
+    return np.where(keep, keep.cumsum() - 1, -1)
 
 
 class Outputs(NamedTuple):

@@ -22,6 +22,7 @@ from torchquantum_open.engines.native.reports import (
     STEPS,
     TIME,
     Outputs,
+    slots_of,
 )
 from torchquantum_open.engines.native.solve import Solve
 from torchquantum_open.engines.native.threads import run_members
@@ -156,7 +157,7 @@ class Run:
         """Go on to times[last − 1]; report from times[first] as far as every member got."""
         problem, size, count = self.problem, self.layout.size, len(self.members)
         times, keep = problem.times[first:last].copy(), problem.keep[first:last]
-        slots = np.where(keep, keep.cumsum() - 1, -1)
+        slots = slots_of(keep)
         entries = problem.functionals.shape[0] * len(times)
         require_bytes(self.bytes + 16 * count * entries, "for its expectation values")
         readings = np.zeros((count, problem.functionals.shape[0], len(times)), np.complex128)

@@ -11,7 +11,7 @@ from torchquantum_open.engines.native.forward import Tape, advance, make_tape
 from torchquantum_open.engines.native.generator import Generator, build_generator
 from torchquantum_open.engines.native.lanes import WIDTH, aligned_zeros
 from torchquantum_open.engines.native.layout import Functionals, Layout
-from torchquantum_open.engines.native.pairs import of_member
+from torchquantum_open.engines.native.pairs import mixing_of, of_member
 from torchquantum_open.engines.native.quadrature import (
     GROUP,
     NODE_ROWS,
@@ -27,12 +27,15 @@ from torchquantum_open.engines.native.reports import (
     STEPS,
     TIME,
     Outputs,
+    slots_of,
 )
 from torchquantum_open.engines.native.run import Run
 from torchquantum_open.engines.native.solve import Solve
 from torchquantum_open.engines.native.stencil import assemble
 from torchquantum_open.engines.native.workspace import Workspace, make_workspace, shared_with
 
+# Keeps atol positive before anything has entered λ.
+_LEAST_SHARE = 1e-60
 _NO_OUTPUTS = Outputs(
     np.zeros(0),
     Functionals(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.complex128)),
@@ -55,7 +58,7 @@ class Plan:
         self.table_wanted = run.problem.system.table is not None and wanted[-1]
         pairs = run.pairs
         self.columns = np.eye(1 + run.table.shape[-2], dtype=np.complex128)
-        self.pattern_mixing = self.columns.take([pair.column for pair in pairs.sparse], axis=1)
+        self.pattern_mixing = mixing_of(self.columns, pairs.sparse)
         self.pattern_mixing *= [pair.wanted for pair in pairs.sparse]
         ones = np.ones(len(pairs.rows.entries), np.complex128)
         self.pattern, _ = assemble(pairs.rows, ones, self.pattern_mixing, run.subspace)
@@ -87,16 +90,26 @@ class Sweep:
         keep = run.problem.keep
         active = np.asarray(readings.any(axis=0))
         active[keep] |= states.any(axis=1)
+        # What enters at the start reaches only the state.
+        active[0] &= plan.state_wanted
         functionals = run.functionals(index, self.layout)
         self.outputs = Outputs(
             run.problem.times[active],
             functionals,
             np.ascontiguousarray(readings[:, active]),
-            np.where(keep, keep.cumsum() - 1, -1)[active],
+            slots_of(keep)[active],
             self.layout.encode(states).ravel(),
         )
-        by_readings = np.abs(readings).max(axis=1)[functionals.rows] * np.abs(functionals.weights)
-        self.scale = float(np.max([by_readings.max(initial=0), np.abs(states).max(initial=0)]))
+        weights = np.zeros((len(readings), 1))
+        np.maximum.at(weights[:, 0], functionals.rows, np.abs(functionals.weights))
+        sizes = np.multiply(
+            np.abs(readings), weights, out=np.zeros(readings.shape), where=weights > 0
+        ).max(axis=0, initial=0)
+        sizes[keep] = np.maximum(sizes[keep], np.abs(states).max(axis=1, initial=0))
+        # λ's atol is relative to what has entered it so far. The largest of all would not do:
+        # a logarithm's gradient at an early time can outweigh the later ones by many orders.
+        self.scales = np.maximum.accumulate(np.append(sizes[active], 0)[::-1])[::-1]
+        self.scale = float(self.scales[0])
         self.sums = self._empty_sums()
 
     def _reads_hermitian(self, readings: np.ndarray) -> bool:
@@ -156,11 +169,13 @@ class Sweep:
         clock[TIME], clock[OUTPUTS] = run.problem.times[-1], len(outputs.times)
         sums = [self.sums, *(self.sums.for_another_thread() for _ in range(1, threads))]
 
+        shares = np.maximum(self.scales / self.scale, _LEAST_SHARE)
+
         def job(full: Tape, work: Workspace, clock: np.ndarray) -> None:
             state = Integrand(forwards, control, work)
             adjoint = Integrand(backwards, adjoint_control, shared_with(adjoint_work, work.team))
             quadrature, own = make_quadrature(run.settings), sums[work.team.rank]
-            retreat(state, adjoint, pieces, full, outputs, quadrature, own, vector, clock)
+            retreat(state, adjoint, pieces, full, outputs, quadrature, own, vector, clock, shares)
 
         for full in self._full_tapes(solve, tape, int(steps)):
             solve.together(partial(job, full))

@@ -46,10 +46,8 @@ def pull_back(
     pairs = list(zip(problem.tensors(), wanted, strict=True))
     later_states = states[..., int(problem.keep[0]) :, :, :]
     if not (readings[..., 1:].isfinite().all() and later_states.isfinite().all()):
-        # As elsewhere in autograd, NaN goes in and NaN comes out.
+        # NaN goes in and NaN comes out, here for every member of the batch.
         return [tensor * math.nan if is_wanted else None for tensor, is_wanted in pairs]
-    if not any(wanted):
-        return [None] * len(pairs)
     with outside_transforms(), torch.enable_grad():
         inputs = [tensor.detach().requires_grad_(is_wanted) for tensor, is_wanted in pairs]
         condensed = condense(problem.with_tensors(inputs), DIFFERENTIATED_ENTRIES)

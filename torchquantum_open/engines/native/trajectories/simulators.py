@@ -15,7 +15,13 @@ from torchquantum_open.engines.draws import Draws
 from torchquantum_open.engines.functionals import trace_rows
 from torchquantum_open.engines.native.dials import make_dials, make_signs
 from torchquantum_open.engines.native.pairs import of_member
-from torchquantum_open.engines.native.reports import CLOCK_SIZE, STATUS, TIME, raise_any_failure
+from torchquantum_open.engines.native.reports import (
+    CLOCK_SIZE,
+    STATUS,
+    TIME,
+    raise_any_failure,
+    slots_of,
+)
 from torchquantum_open.engines.native.run import make_control
 from torchquantum_open.engines.native.threads import run_members
 from torchquantum_open.engines.native.trajectories.diffusion import Signals, run_diffusion
@@ -43,7 +49,7 @@ class _Simulator:
         # The largest entry of a state of weight 1 can be this small.
         scale = len(self.models.layout.subspace.members) ** -0.5
         self.control = make_control(settings, scale, process.starts.dtype)
-        self.slots = np.where(process.keep, process.keep.cumsum() - 1, -1)
+        self.slots = slots_of(process.keep)
         self._idle_workspaces: list[Workspace] = []
         self._first_model = self.models.of(self.members[0])
 

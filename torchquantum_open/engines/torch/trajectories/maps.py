@@ -38,12 +38,9 @@ class Maps:
             return (y.conj() * other).real.sum((-2, -1))
         return self.process.weight(other)
 
-    def read(self, y: Tensor) -> Tensor:
-        """The observables in states of weight 1, on a last axis."""
-        return self._reader(y)
-
     @cached_property
-    def _reader(self) -> Callable[[Tensor], Tensor]:
+    def read(self) -> Callable[[Tensor], Tensor]:
+        """From states of weight 1 to their observables, on a last axis."""
         process = self.process
         if not (process.is_ket and process.observables):
             rows = trace_rows(process.observables, process.starts)
