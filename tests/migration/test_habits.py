@@ -35,6 +35,7 @@ def test_eigenstates_index_like_an_array():
     assert kets[energies.argmax()] == tq.basis(3, 2)
     assert (np.array([3, 4]) * kets[:2]).sum() == tq.Qobj([3, 4, 0])
     assert (2 * kets)[1] == (kets / 0.5)[1] == (energies * 2 * kets)[1] == 2 * tq.basis(3, 1)
+    assert (kets.copy() * -1)[1] == (-kets)[1] == (0 - kets)[1] == -tq.basis(3, 1)
     assert (kets[:2] + kets[1:])[0] == tq.Qobj([1, 1, 0])
     assert tq.expect(tq.num(3), np.array(kets)).tolist() == [0, 1, 2]
     with pytest.raises(ValueError, match=r"list\(kets\)"):

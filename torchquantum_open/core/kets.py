@@ -37,8 +37,15 @@ class Kets(list):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.fromiter(self, object, len(self))
 
+    def copy(self) -> "Kets":
+        return Kets(self)
+
+    def __neg__(self) -> "Kets":
+        return Kets(map(operator.neg, self))
+
     __add__ = __radd__ = __iadd__ = _for_each(operator.add)
     __sub__ = _for_each(operator.sub)
+    __rsub__ = _for_each(lambda ket, other: other - ket)
     __mul__ = __imul__ = _for_each(operator.mul)
     __rmul__ = _for_each(lambda ket, factor: factor * ket)
     __truediv__ = _for_each(operator.truediv)

@@ -123,6 +123,13 @@ def require_sole_forward_mode() -> None:
         )
 
 
+def of_all_members(tensor: Tensor) -> np.ndarray:
+    """The values of `tensor`, those along the axes of `torch.vmap` included."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return host_array(tensor)
+
+
 def first_order_only(tensor: Tensor, reason: str) -> Tensor:
     """`tensor`, except that a second derivative through it raises an error that gives `reason`."""
     message = f"second derivatives are not available: {reason}"

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Unpack
 
-import numpy as np
 import torch
+from torch import Tensor
 
+from torchquantum_open.core.arguments import as_number
 from torchquantum_open.core.qobj import Qobj, as_qobj
+from torchquantum_open.core.tracking import is_varied, plain
 from torchquantum_open.solvers.ensemble.options import EnsembleKeywords
 from torchquantum_open.solvers.ensemble.result import TrajectoryResult
 from torchquantum_open.solvers.mcsolve import OWN, mcsolve
@@ -55,21 +57,26 @@ class _Stepper(Reusable):
 
     def start(self, state0: Any, t0: Any) -> None:
         """Put `state0` at the time `t0`, for `step` to go on from."""
-        self._now = state0, t0
+        self._now = state0, as_number(t0, "t0").clone()
 
     def step(self, t: Any, *, args: dict[str, Any] | None = None, copy: bool = True) -> Qobj:
         """Go on to the time `t`, and return the state there. It is new, whatever `copy` says."""
         if self._now is None:
             raise ValueError("step needs a state to go on from; call start(state0, t0) first")
         state, t0 = self._now
-        times = read_times([t0, t], "the present time, then t,")
-        # A jump at the very end of a solve has no derivative, so this one goes on a little.
-        start, end = times.values
-        beyond = max(1e-9 * (end - start), 16 * np.spacing(abs(end))) if end > start else 0
-        tlist = torch.cat([times.tensor, times.tensor[1:] + beyond])
-        (reached,) = self.run(state, tlist, args=args, saveat=times.tensor[1:]).states
-        self._now = reached, t
-        return reached.copy()
+        tlist = read_times([t0, t], "the present time, then t,").tensor
+
+        def until(end: Tensor) -> Qobj:
+            return self.run(state, [tlist[0], end], args=args, saveat=end).states[0]
+
+        # Where a run pauses has no effect on what follows, so that has no derivative to t.
+        end = plain(tlist[1])
+        carried = until(end)
+        if end > tlist[0]:
+            # A jump at either end of a solve has no derivative. For one at t to count, the next
+            # solve starts at the number just before it.
+            self._now = carried, torch.nextafter(end, plain(tlist[0]))
+        return until(tlist[1]) if is_varied(as_number(t, "t")) else carried.copy()
 
 
 class SESolver(_Stepper):

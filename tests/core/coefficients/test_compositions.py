@@ -1,5 +1,7 @@
 """Coefficients made of other coefficients, ours or QuTiP's, in the solvers."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import qutip
@@ -11,6 +13,7 @@ import torchquantum_open as tq
 
 SX, SZ, UP = tq.sigmax(), tq.sigmaz(), tq.basis(2, 0)
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
+RAMP = qutip.coefficient(np.array([0, 0, 0.6]), tlist=np.array([-3, 0, 3]), order=1)
 
 
 def trainable(value):
@@ -47,7 +50,8 @@ def ohmic(t, w, rate):
         tq.coefficient(ohmic, args={"w": 0, "rate": 0.2}),
         qutip.coefficient(ohmic, args={"w": 0, "rate": 0.2}),
         tq.coefficient([0, 0, 0.6], tlist=[-3, 0, 3], order=1),
-        qutip.coefficient(np.array([0, 0, 0.6]), tlist=np.array([-3, 0, 3]), order=1),
+        RAMP,
+        tq.coefficient(RAMP),
     ],
 )
 def test_a_coefficient_as_a_spectrum_is_a_function_of_w(spectrum):
@@ -86,3 +90,26 @@ def test_stepping_on_a_trainable_edge():
     found = torch.autograd.grad(tq.expect(SZ, solver.step(end)), (edge, end))
     exact = torch.autograd.grad(torch.cos(2 * (edge - 0.4 * (end - edge))), (edge, end))
     torch.testing.assert_close(found, exact, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("engine", ["native", "torch"])
+@pytest.mark.parametrize("pause", [1, np.nextafter(1, 0), np.nextafter(1, 2), 1 - 1e-12, None])
+def test_an_edge_at_or_near_a_step_counts_once(pause, engine):
+    edge = trainable(1.0)
+    pulse = tq.PiecewiseConstant([0, edge, 3], [1.0, 0.3])
+    solver = tq.SESolver([[SX, pulse]], options=TIGHT)
+    solver.run = partial(solver.run, engine=engine)
+    solver.start(UP, 0)
+    for t in [edge if pause is None else pause] * 2:
+        solver.step(t)
+    tq.expect(SZ, solver.step(2)).backward()
+    assert edge.grad.item() == pytest.approx(-1.4 * np.sin(2.6), abs=1e-8)
+
+
+def test_a_step_keeps_its_own_time_and_stays_within_it():
+    solver, t = tq.SESolver([[SX, "sqrt(1 - t)"]], options=TIGHT), torch.tensor(0.0)
+    solver.start(UP, t)
+    for _ in range(2):
+        t += 0.5
+        state = solver.step(t)
+    assert tq.expect(SZ, state).item() == pytest.approx(np.cos(4 / 3), abs=1e-8)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -60,10 +60,6 @@ def sparse_lu(A: KroneckerSum) -> Inverse:
     return by_member(A, lambda index: _superlu(A.member(index)))
 
 
-class Iterative(partial):
-    """An inverse whose every use costs as much as the first, unlike a factorisation's."""
-
-
 def iterative(
     A: KroneckerSum, preconditioner: Callable[[tuple[int, ...]], Inverse], fallback: bool = False
 ) -> Inverse:
@@ -71,9 +67,7 @@ def iterative(
 
     `preconditioner(index)` is an approximate inverse of that member of the batch.
     """
-    return Iterative(
-        by_member(A, lambda index: _krylov(A.member(index), preconditioner(index), fallback))
-    )
+    return by_member(A, lambda index: _krylov(A.member(index), preconditioner(index), fallback))
 
 
 def by_member(A: KroneckerSum, build: Callable[[tuple[int, ...]], Inverse]) -> Inverse:

@@ -17,7 +17,6 @@ from torchquantum_open.analysis.linear.inverses import (
     ROUNDING,
     RTOL,
     Inverse,
-    Iterative,
     NoSolution,
     length,
 )
@@ -31,9 +30,9 @@ from torchquantum_open.core.tracking import plain
 
 # The largest bound on the error of a state that we return. The error itself is usually far less.
 WORST_ERROR = {torch.complex128: 1e-5, torch.complex64: 1e-2}
-# Above this bound, the solution is refined.
+# Above this bound, the error is measured by a further solve.
 _GOOD_ERROR = 1e-8
-# A state with less than this outside one level may matter mostly through far smaller populations.
+# A state with less than this outside one level is refined twice.
 _WEAK_EXCITATION = 1e-2
 # How far the probe's entries stand above the residual. A singular M escapes once in so many times.
 _PROBE_MARGIN = 1e5
@@ -95,16 +94,8 @@ class Balance:
         return between_jumps(self.K[member], jumps, float(self.rate[member]), shift)
 
     def refined(self, state: Tensor, gain: Tensor, inverse: Inverse) -> Tensor:
-        """`state` after a step of refinement, which makes tiny populations right as well.
-
-        Photon statistics under a weak drive lie in those. Where the step is a whole new iteration,
-        it is taken only for such a drive, or if the residual calls for it.
-        """
-        residual = self.source - self.M.apply(state)
-        is_weakly_driven = _is_weakly_driven(state)
-        suffices = (gain * length(residual) <= _GOOD_ERROR) & ~is_weakly_driven
-        if isinstance(inverse, Iterative) and suffices.all():
-            return state
+        """`state` with tiny populations right as well: photon statistics may lie in those."""
+        is_weakly_driven = state.abs().amax(-1) > 1 - _WEAK_EXCITATION
         for _ in range(2 if is_weakly_driven.any() else 1):
             state = self.hermitian_part(state + inverse(self.source - self.M.apply(state), False))
         self.require_steady(state, gain, inverse)
@@ -127,8 +118,6 @@ class Balance:
 
         def refining(b: Tensor, adjoint: bool) -> Tensor:
             x = inverse(b, adjoint)
-            if not _is_weakly_driven(state).any():
-                return x
             return x + inverse(b - (self.M.dag() if adjoint else self.M).apply(x), adjoint)
 
         return linear_solve(M, self.source, refining, known=state)
@@ -158,10 +147,6 @@ class Balance:
                     "Hermitian, and give losses as c_ops"
                 )
         return torch.maximum(*defects.values())
-
-
-def _is_weakly_driven(state: Tensor) -> Tensor:
-    return state.abs().amax(-1) > 1 - _WEAK_EXCITATION
 
 
 def not_unique(verdict: Verdict, iterated: bool, remedy: str) -> NoSolution:

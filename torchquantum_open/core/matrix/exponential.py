@@ -9,13 +9,12 @@ from math import factorial
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
 from torchquantum_open.core.matrix.checks import require_room
 from torchquantum_open.core.matrix.entries import diagonal
 from torchquantum_open.core.matrix.pattern import Pattern
 from torchquantum_open.core.matrix.storage import Dense, Matrix, Sparse
-from torchquantum_open.core.tracking import host_array
+from torchquantum_open.core.tracking import of_all_members
 
 # Up to this norm, the terms after the 25th are below round-off, in the derivative too.
 _RADIUS = 2.0
@@ -35,19 +34,12 @@ def exponential(a: Tensor) -> Tensor:
     """exp(a) for a dense tensor of shape (*batch, n, n); each member is scaled by itself."""
     norms = a.detach().abs().sum(-2, keepdim=True).amax(-1, keepdim=True)
     halvings = torch.frexp(norms / _RADIUS).exponent.clamp(min=0)
-    counts = _of_all_members(halvings)
+    counts = of_all_members(halvings)
     result = _taylor(a * 0.5 ** halvings.to(norms.dtype))
     for done in range(counts.max(initial=0)):
         squared = result @ result
         result = squared if done < counts.min() else torch.where(done < halvings, squared, result)
     return result
-
-
-def _of_all_members(tensor: Tensor) -> np.ndarray:
-    """The values of `tensor`, those along the axes of `torch.vmap` included."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return host_array(tensor)
 
 
 def _taylor(a: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchquantum_open.core.coefficients.slopes import graph_nodes, random_direction
-from torchquantum_open.core.tracking import not_differentiable, plain
+from torchquantum_open.core.tracking import not_differentiable, of_all_members, plain
 from torchquantum_open.solvers.redfield.eigenbasis import Eigenbasis
 from torchquantum_open.solvers.redfield.window import SecularWindow, spans
 
@@ -106,7 +106,7 @@ def _moves(changes: Tensor, basis: Eigenbasis) -> bool:
         pulled = (torch.autograd.grad(x, leaves, retain_graph=True) for x in (found, whole))
         pairs += zip(*pulled, strict=True)
     return any(
-        _anywhere(own.abs() > _ROUND_OFF * reference.abs())
+        _exceeds(own, reference)
         for own, reference in pairs
         if own is not None and reference is not None
     )
@@ -130,21 +130,18 @@ def _moves_at_second_order(
         assert changes is not None
         return _mixed(changes * counts, basis), _mixed(curved + change @ change * largest, basis)
 
-    def exceeds(own: Tensor, reference: Tensor) -> bool:
-        return _anywhere(own.abs() > _ROUND_OFF * reference.abs())
-
     change = V.mH @ (H - plain(H)) @ V
     tangent = forward_ad.unpack_dual(change).tangent
     leaves = [node.variable for node in graph_nodes(change) if hasattr(node, "variable")]
     if tangent is not None:
-        return False if exceeds(*compared(tangent, 0)) else None
+        return False if _exceeds(*compared(tangent, 0)) else None
     if not leaves:
         return None
     try:
         found, whole = (_curvatures(x, leaves) for x in compared(change, change))
     except RuntimeError:  # H has no second derivative.
         return False
-    return any(map(exceeds, found, whole)) or None
+    return any(map(_exceeds, found, whole)) or None
 
 
 def _curvatures(number: Tensor, leaves: list[Tensor]) -> tuple[Tensor, ...]:
@@ -162,8 +159,6 @@ def _mixed(values: Tensor, basis: Eigenbasis) -> Tensor:
     return (values * basis.tensor(real + 1j * imaginary)).sum().real
 
 
-def _anywhere(flag: Tensor) -> bool:
-    """Also among the directions that `torch.func.jacfwd` follows at once."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(flag):
-        flag = torch._C._functorch.get_unwrapped(flag)
-    return bool(plain(flag).any())
+def _exceeds(own: Tensor, reference: Tensor) -> bool:
+    """Anywhere, also among the directions that `torch.func.jacfwd` follows at once."""
+    return bool(of_all_members(own.abs() > _ROUND_OFF * reference.abs()).any())

@@ -17,7 +17,7 @@ from torchquantum_open.core.arguments import tensor_on, to_tensor, widen
 from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.coefficients.calling import Caller, Evaluate, NotFinite, function_caller
 from torchquantum_open.core.coefficients.expression import Expression
-from torchquantum_open.core.coefficients.function import Function, Network
+from torchquantum_open.core.coefficients.function import Function, Network, with_dict
 from torchquantum_open.core.coefficients.probe import sample_checked
 from torchquantum_open.core.coefficients.watch import Watch
 from torchquantum_open.core.matrix.checks import broadcast_batches
@@ -178,6 +178,8 @@ def _from_coefficient(spec: Coefficient, name: str) -> Spectrum:
         return _from_text(spec._text, name, spec._current(spec._args))
     if isinstance(spec, Function):
         function, args, params = spec._current(spec._call)
+        if getattr(function, "func", None) is with_dict and is_qutip_coefficient(function.args[0]):
+            function = function.args[0]
         return read_spectrum(function, name, {k: v for k, v in args.items() if k != "w"}, params)
     if any(isinstance(part, Expression | Function) for part in spec.modules()):
         raise TypeError(
