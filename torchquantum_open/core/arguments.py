@@ -35,6 +35,11 @@ def complex_dtype(dtype: Any) -> torch.dtype:
         ) from None
 
 
+def is_object_array(value: Any) -> bool:
+    """Whether `value` is a NumPy array of objects, which QuTiP's users pass for a list."""
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
 def widen(tensor: Tensor) -> Tensor:
     """`tensor` in double precision."""
     dtype = torch.complex128 if tensor.is_complex() else torch.float64

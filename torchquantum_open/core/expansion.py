@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torchquantum_open.core.arguments import is_object_array
 from torchquantum_open.core.coefficients import Coefficient
 from torchquantum_open.core.forms import is_model, is_pair, is_qobj, parse
 from torchquantum_open.core.qobj import Qobj
@@ -53,7 +54,7 @@ def operator_list(spec: Any, name: str, *, args: Args = None, params: Any = None
 
     `args` and `params` let `[op, f]` be told from `[op, function t -> Qobj]` when `f` needs them.
     """
-    if isinstance(spec, nn.ModuleList) or (isinstance(spec, np.ndarray) and spec.dtype == object):
+    if isinstance(spec, nn.ModuleList) or is_object_array(spec):
         return list(spec)
     if is_model(spec):
         return operator_list(spec(), f"{name}.forward()", args=args, params=params)

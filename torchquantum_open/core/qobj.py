@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.core import channels, subsystems
-from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.arguments import as_number, is_object_array
 from torchquantum_open.core.dims import SCALAR, Dims, Space
 from torchquantum_open.core.eigen.solve import Eigenpairs, Request, eigenpairs
 from torchquantum_open.core.errors import warn
@@ -344,7 +344,7 @@ def eigenkets(pairs: Eigenpairs, space: Space) -> list[Qobj]:
 
 
 def _change_of_basis(inpt: Any, size: int, device: torch.device) -> Matrix:
-    if isinstance(inpt, list | tuple) or (isinstance(inpt, np.ndarray) and inpt.dtype == object):
+    if isinstance(inpt, list | tuple) or is_object_array(inpt):
         kets = [as_qobj(ket, f"inpt[{k}]") for k, ket in enumerate(inpt)]
         if len(kets) != size or any(ket.shape != (size, 1) for ket in kets):
             raise ValueError(

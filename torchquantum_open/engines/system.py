@@ -100,8 +100,7 @@ class LinearSystem:
         table = self.table
         if table is None or start == stop or (start, stop) == (table.edges[0], table.edges[-1]):
             return self
-        by_column = Pieces(table.edges, table.polynomials.movedim(-2, -3), table.sharp)
-        part = by_column.between(start, stop, hold=True)
+        part = Pieces.of_columns(table).between(start, stop, hold=True)
         polynomials = part.polynomials.movedim(-3, -2).contiguous()
         return replace(self, table=Table(part.edges, polynomials, part.sharp))
 

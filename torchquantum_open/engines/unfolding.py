@@ -114,8 +114,7 @@ class _Unfolding:
     def _add_system(self) -> None:
         table, widths = self._process.system.table, self._tensor(np.diff(self._knots)[:, None])
         if table is not None:
-            by_column = Pieces(table.edges, table.polynomials.movedim(-2, -3), table.sharp)
-            polynomials = by_column.on(self._knots).polynomials * widths
+            polynomials = Pieces.of_columns(table).on(self._knots).polynomials * widths
         for column, terms in by_coefficient(self._process.system.terms).items():
             values = widths if column is None else polynomials.select(-3, column)
             self._add(terms, self._drift_places, values)

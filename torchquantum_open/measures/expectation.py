@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchquantum_open.core.arguments import is_object_array
 from torchquantum_open.core.matrix.checks import broadcast_batches
 from torchquantum_open.core.matrix.entries import entrywise_dot
 from torchquantum_open.core.qobj import Qobj, as_qobj
@@ -46,9 +46,7 @@ def _for_each(measure: Callable[[Qobj, list[Qobj]], Tensor], oper: Any, state: A
 
 
 def _is_list(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype == object
-    return isinstance(value, Sequence) and not isinstance(value, str)
+    return is_object_array(value) or (isinstance(value, Sequence) and not isinstance(value, str))
 
 
 def _check(oper: Qobj, name: str, states: list[Qobj]) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchquantum_open.core.arguments import to_tensor
+from torchquantum_open.core.arguments import is_object_array, to_tensor
 from torchquantum_open.core.forms import is_qobj
 from torchquantum_open.core.qobj import Qobj, as_qobj
 from torchquantum_open.core.tracking import host_array
@@ -89,7 +89,7 @@ def states(value: Any, name: str) -> list[Qobj]:
         value = value.states
     elif isinstance(value, Qobj) and len(value.batch_shape) == 1:
         value = [value.batch[index] for index in range(value.batch_shape[0])]
-    elif isinstance(value, np.ndarray) and value.dtype == object:
+    elif is_object_array(value):
         value = list(value)
     elif not isinstance(value, list | tuple):
         return [state(value, name)]

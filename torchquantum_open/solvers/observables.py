@@ -5,11 +5,10 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchquantum_open.core.arguments import as_number
+from torchquantum_open.core.arguments import as_number, is_object_array
 from torchquantum_open.core.coefficients.watch import Guard
 from torchquantum_open.core.dims import Dims
 from torchquantum_open.core.matrix import Dense, Matrix, Sparse
@@ -199,9 +198,8 @@ def by_key(e_ops: Any) -> dict[Any, Any]:
         return {}
     if isinstance(e_ops, Mapping):
         return dict(e_ops)
-    is_array_of_objects = isinstance(e_ops, np.ndarray) and e_ops.dtype == object
     return dict(
-        enumerate(e_ops if isinstance(e_ops, list | tuple) or is_array_of_objects else [e_ops])
+        enumerate(e_ops if isinstance(e_ops, list | tuple) or is_object_array(e_ops) else [e_ops])
     )
 
 

@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 from torchquantum_open.core.arguments import tensor_on, widen
 from torchquantum_open.core.coefficients import Coefficient, CubicSpline, PiecewiseConstant
 from torchquantum_open.core.coefficients.base import Sum
-from torchquantum_open.core.coefficients.slopes import graph_nodes
+from torchquantum_open.core.coefficients.slopes import graph_leaves
 from torchquantum_open.core.errors import warn
 from torchquantum_open.core.matrix.entries import tolerance
 from torchquantum_open.core.qobj import Qobj
@@ -29,7 +29,7 @@ _FURTHEST = 1e8
 def leaves_of(tensors: Iterable[Tensor]) -> list[Tensor]:
     """The tensors at which reverse mode would leave the gradients of `tensors`."""
     root = torch.stack([tensor.sum().real.double().cpu() for tensor in tensors])
-    return [node.variable for node in graph_nodes(root) if hasattr(node, "variable")]
+    return graph_leaves(root)
 
 
 class SpotChecks:

@@ -13,13 +13,7 @@ import torch
 from torch import Tensor
 
 from torchquantum_open.analysis.linear.implicit import linear_solve
-from torchquantum_open.analysis.linear.inverses import (
-    ROUNDING,
-    RTOL,
-    Inverse,
-    NoSolution,
-    length,
-)
+from torchquantum_open.analysis.linear.inverses import ROUNDING, RTOL, Inverse, NoSolution, length
 from torchquantum_open.analysis.linear.kronecker import KroneckerSum
 from torchquantum_open.analysis.steady.generator import Generator, drift
 from torchquantum_open.analysis.steady.preconditioners import between_jumps

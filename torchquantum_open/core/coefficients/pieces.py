@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchquantum_open.core.arguments import tensor_on
-from torchquantum_open.core.table import sliver_width
+from torchquantum_open.core.table import Table, sliver_width
 from torchquantum_open.core.tracking import host_array
 
 
@@ -36,6 +36,11 @@ class Pieces:
     polynomials: Tensor
     sharp: np.ndarray
     shifts: Tensor | None = None
+
+    @classmethod
+    def of_columns(cls, table: Table) -> "Pieces":
+        """All columns of `table`, along a last batch axis."""
+        return cls(table.edges, table.polynomials.movedim(-2, -3), table.sharp)
 
     @property
     def degree(self) -> int:

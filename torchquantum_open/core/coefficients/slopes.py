@@ -162,6 +162,11 @@ def graph_nodes(values: Tensor) -> Iterator[Any]:
             yield node
 
 
+def graph_leaves(values: Tensor) -> list[Tensor]:
+    """The tensors at which reverse mode would leave the gradients of `values`."""
+    return [node.variable for node in graph_nodes(values) if hasattr(node, "variable")]
+
+
 def _pull(
     outputs: Sequence[Tensor | None],
     weights: Sequence[Tensor],

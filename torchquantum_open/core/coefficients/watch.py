@@ -17,7 +17,7 @@ from torch._functorch.pyfunctorch import (
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from torchquantum_open.core.coefficients.slopes import graph_nodes, random_direction
+from torchquantum_open.core.coefficients.slopes import graph_leaves, random_direction
 from torchquantum_open.core.tracking import is_tracked, is_varied, plain
 
 NUDGE = 1e-4
@@ -204,8 +204,7 @@ class Watch(TorchFunctionMode):
         """The parameters that scripted code or a custom Function took in behind our back."""
         if not self._recording:
             return []
-        leaves = (getattr(node, "variable", None) for node in graph_nodes(values))
-        return [leaf for leaf in leaves if leaf is not None and id(leaf) not in self._made]
+        return [leaf for leaf in graph_leaves(values) if id(leaf) not in self._made]
 
 
 class Guard(TorchFunctionMode):

@@ -76,15 +76,14 @@ def require_batch_room(batch: tuple[int, ...], shape: tuple[int, ...], like: Ten
 
 def require_sparse_room(batch: tuple[int, ...], count: int, like: Tensor) -> None:
     """Refuse a sparse result of `count` entries, with their positions and the work of sorting."""
-    if count * prod(batch) * 4 > _SMALL:
-        require_room(
-            (*batch, count),
-            like,
-            copies=2 if batch else 4,
-            what="the entries of a sparse matrix",
-            remedy="use a smaller space or batch. For a Liouvillian, give H and c_ops to the "
-            "solver, which need not build it",
-        )
+    require_room(
+        (*batch, count),
+        like,
+        copies=2 if batch else 4,
+        what="the entries of a sparse matrix",
+        remedy="use a smaller space or batch. For a Liouvillian, give H and c_ops to the "
+        "solver, which need not build it",
+    )
 
 
 def gibibytes(size: float) -> str:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchquantum_open.core.coefficients.slopes import graph_nodes, random_direction
+from torchquantum_open.core.coefficients.slopes import graph_leaves, random_direction
 from torchquantum_open.core.tracking import not_differentiable, of_all_members, plain
 from torchquantum_open.solvers.redfield.eigenbasis import Eigenbasis
 from torchquantum_open.solvers.redfield.window import SecularWindow, spans
@@ -101,7 +101,7 @@ def _moves(changes: Tensor, basis: Eigenbasis) -> bool:
     """Whether `changes` have a derivative that is more than round-off beside that of H."""
     found, whole = _mixed(changes, basis), _mixed(basis.change, basis)
     pairs = [tuple(forward_ad.unpack_dual(number).tangent for number in (found, whole))]
-    leaves = [node.variable for node in graph_nodes(found) if hasattr(node, "variable")]
+    leaves = graph_leaves(found)
     if leaves:
         pulled = (torch.autograd.grad(x, leaves, retain_graph=True) for x in (found, whole))
         pairs += zip(*pulled, strict=True)
@@ -132,7 +132,7 @@ def _moves_at_second_order(
 
     change = V.mH @ (H - plain(H)) @ V
     tangent = forward_ad.unpack_dual(change).tangent
-    leaves = [node.variable for node in graph_nodes(change) if hasattr(node, "variable")]
+    leaves = graph_leaves(change)
     if tangent is not None:
         return False if _exceeds(*compared(tangent, 0)) else None
     if not leaves:
